@@ -1,0 +1,27 @@
+"""Fixtures for the whole suite."""
+
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data beside the checkout, which is not part of the project."""
+    folder = Path(__file__).resolve().parent.parent / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("needs the real data sets, in a folder named 'shared' beside the checkout")
+    return folder
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
