@@ -1,0 +1,27 @@
+"""Colour a graph so that the nodes of one colour can be updated together."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+
+def two_colour(adjacency: sparse.csr_array) -> np.ndarray:
+    """0 or 1 for the nodes of bipartite components, and -1 for all others.
+
+    Take two copies of every node and let each edge cross between the copies. A walk can get from
+    a node to its own copy only around an odd cycle; without one, the component splits in two.
+    """
+    cover = sparse.block_array([[None, adjacency], [adjacency, None]], format="csr")
+    first, second = connected_components(cover, directed=False)[1].reshape(2, -1)
+    return np.where(first == second, -1, first > second).astype(np.int32)
+
+
+def colour_nodes(adjacency: sparse.csr_array) -> np.ndarray:
+    """Two colours on bipartite components; elsewhere greedy, from the highest degree down."""
+    colours = two_colour(adjacency)
+    start, neighbours = adjacency.indptr, adjacency.indices
+    left = np.flatnonzero(colours < 0)
+    for node in left[np.argsort(-np.diff(start)[left], kind="stable")]:
+        taken = set(colours[neighbours[start[node] : start[node + 1]]].tolist())
+        colours[node] = min(set(range(len(taken) + 1)) - taken)
+    return colours
