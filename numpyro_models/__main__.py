@@ -1,0 +1,3 @@
+from numpyro_models.cli import main
+
+main()

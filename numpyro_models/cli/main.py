@@ -1,0 +1,136 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from numpyro_models import __version__, registry
+from numpyro_models.errors import ConvergenceWarning, InputError, InputWarning
+
+SETTINGS: dict[str, Any] = {
+    "add_completion": False,
+    "pretty_exceptions_enable": False,
+    "rich_markup_mode": None,
+}
+app = typer.Typer(no_args_is_help=True, **SETTINGS)
+
+# These commands build their options from the model's own, once the model is known.
+_DEFERRED: dict[str, Any] = {
+    "context_settings": {"allow_extra_args": True, "ignore_unknown_options": True},
+    "add_help_option": False,
+}
+_NAMES = ", ".join(registry.MODELS)
+Model = Annotated[str, typer.Argument(metavar="MODEL", help=f"One of {_NAMES}.")]
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="Seed of the simulation.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Bayesian spatial models for biomedicine."""
+    if version:
+        typer.echo(__version__)
+        raise typer.Exit
+
+
+@app.command()
+def demo(
+    model: Model = "lesion",
+    out: Annotated[Path | None, typer.Option(help="Default: a new folder in demo/.")] = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Go from simulated data to a report, offline."""
+    from numpyro_models.cli import fitting
+
+    fitting.demo(model, out, seed, overwrite)
+
+
+@app.command()
+def simulate(
+    model: Model,
+    out: Annotated[Path, typer.Option(help="A new folder for the files.")],
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write simulated input files, and show the command that fits them."""
+    from numpyro_models.cli import fitting
+
+    fitting.simulate(model, out, seed, overwrite)
+
+
+@app.command(**_DEFERRED)
+def fit(context: typer.Context) -> None:
+    """Fit a model to a table, and write a run folder."""
+    if not context.args or context.args[0].startswith("-"):
+        typer.echo(
+            "Usage: numpyro-models fit MODEL TABLE --out DIR [OPTIONS]\n\n"
+            f"MODEL is one of {_NAMES}.\n`numpyro-models fit MODEL --help` lists its options."
+        )
+        raise typer.Exit(0 if context.args == ["--help"] else 2)
+    from numpyro_models.cli import fitting
+
+    fitting.fit_command(context.args[0], context.args[1:])
+
+
+@app.command()
+def resume(
+    folder: RunFolder,
+    draws: Annotated[int | None, typer.Option(help="New total of draws per chain.")] = None,
+    device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
+) -> None:
+    """Finish an interrupted run, or add draws to a finished one."""
+    from numpyro_models.cli import fitting
+
+    fitting.announce(registry.resume(folder, draws=draws, device=device), folder)
+
+
+@app.command()
+def predict(
+    folder: RunFolder,
+    table: Annotated[Path, typer.Argument(metavar="TABLE", help="The new rows.")],
+    out: Annotated[Path, typer.Option(help="The CSV file to write.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Predict for the rows of a table, from a finished run."""
+    from numpyro_models.io.text import check_new_file, write_csv
+
+    check_new_file(out, overwrite)
+    result = registry.load_fit(folder)
+    if result.spec is None or result.spec.predict is None:
+        raise InputError(f"The {result.info['model']} model in {folder} has no `predict`.")
+    write_csv(result.spec.predict(result, table), out)
+    typer.echo(f"Wrote {out}")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exit with 0 when done, 2 on bad input, 1 if the system fails, and 130 if interrupted."""
+    show = warnings.showwarning
+
+    def show_plainly(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if issubclass(category, InputWarning | ConvergenceWarning):
+            typer.echo(f"{'Note' if category is InputWarning else 'Warning'}: {message}", err=True)
+        else:
+            show(message, category, *rest, **more)
+
+    # A scheduler's SIGTERM gets the checkpoint that Ctrl-C gets.
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", InputWarning)
+            warnings.simplefilter("default", ConvergenceWarning)
+            warnings.showwarning = show_plainly
+            app(arguments, prog_name="numpyro-models")
+    except (InputError, OSError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        signal.signal(signal.SIGTERM, handler)

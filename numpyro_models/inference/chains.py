@@ -1,0 +1,169 @@
+"""Advance chains chunk by chunk, side by side, with checkpoints."""
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from numpyro_models.errors import InputError
+from numpyro_models.inference import checkpoint
+from numpyro_models.inference.checkpoint import Checkpoint
+from numpyro_models.inference.compiled import Program
+from numpyro_models.inference.settings import Settings
+
+CHUNK_SECONDS = 1.0
+CHECKPOINT_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where chains run, and how many at a time."""
+
+    devices: list[jax.Device]
+    workers: int
+
+    @classmethod
+    def choose(cls, device: str, chains: int) -> "Placement":
+        if device not in ("auto", "cpu", "gpu"):
+            raise InputError(f"There is no device {device!r}. Use auto, cpu or gpu.")
+        try:
+            devices = jax.local_devices(backend=None if device == "auto" else device)[:chains]
+        except RuntimeError:
+            raise InputError(
+                f"JAX finds no {device.upper()}. For an NVIDIA card, install the cuda extra "
+                "(`pip install '.[cuda]'` in the checkout); otherwise use --device cpu."
+            ) from None
+        # Compiled code releases the GIL, so threads on one CPU device do run side by side. A
+        # chain keeps a core busier than XLA's own threads do, and needs no setting before start-up.
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        on_cpu = devices[0].platform == "cpu"
+        return cls(devices, min(chains, max(cores or 1, len(devices))) if on_cpu else len(devices))
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "device": self.devices[0].platform,
+            "devices": [f"{device.device_kind}:{device.id}" for device in self.devices],
+            "chain_method": "threads" if self.workers > 1 else "sequential",
+            "chains_at_once": self.workers,
+        }
+
+
+class Chain:
+    """One chain, from its start or its checkpoint to the end of the run."""
+
+    def __init__(
+        self,
+        program: Program,
+        settings: Settings,
+        number: int,
+        device: jax.Device,
+        folder: Path | None,
+    ) -> None:
+        self.program, self.settings, self.number = program, settings, number
+        self.device, self.folder = device, folder
+        key = jax.random.fold_in(jax.random.PRNGKey(settings.seed), number)
+        start_key, self.observe_key = jax.device_put(tuple(jax.random.split(key)), device)
+        saved = checkpoint.read(folder, number) if folder else None
+        self.iteration = saved.iteration if saved else 0
+        self.seconds = dict(saved.seconds) if saved else {"warmup": 0.0, "sampling": 0.0}
+        no_draws = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), program.draw_like)
+        self.chunks = [saved.draws if saved else no_draws]
+        if self.iteration > settings.iterations:
+            raise InputError(
+                f"Chain {number} already has {self.kept} draws, and --draws is the total per "
+                "chain. Ask for more than that."
+            )
+        if saved:
+            self.state = self._place(checkpoint.unflatten(saved.state, program.state_like))
+        else:
+            self.state = program.start(start_key, device)
+        self.sums = self._place(saved.sums) if saved and self.kept else None
+
+    @property
+    def kept(self) -> int:
+        return max(self.iteration - self.settings.warmup, 0) // self.settings.thin
+
+    def run(self, stop: threading.Event) -> Checkpoint:
+        """Run to the end, or until `stop` is set; checkpoint on the way and then."""
+        iterations, due = 1.0, time.monotonic() + CHECKPOINT_SECONDS
+        while self.iteration < self.settings.iterations and not stop.is_set():
+            started = time.monotonic()
+            done = self._advance(int(iterations))
+            now = time.monotonic()
+            iterations = max(1, min(4 * iterations, done * CHUNK_SECONDS / (now - started + 1e-6)))
+            if self.folder and now > due:
+                self._save()
+                # Writing takes at most about a fiftieth of the run.
+                due = time.monotonic() + max(CHECKPOINT_SECONDS, 50 * (time.monotonic() - now))
+        result = replace(self._save(), state={})
+        self.state = self.sums = None
+        return result
+
+    def _advance(self, iterations: int) -> int:
+        settings, started = self.settings, time.perf_counter()
+        warming = self.iteration < settings.warmup
+        if warming:  # one long stride, whose draw is thrown away
+            draws, thin = 1, min(iterations, settings.warmup - self.iteration)
+        else:
+            most = min(self.program.capacity, settings.draws - self.kept)
+            draws, thin = min(max(iterations // settings.thin, 1), most), settings.thin
+        if self.sums is None:
+            self.sums = self._place(self.program.no_sums())
+        self.state, self.sums, kept = self.program.advance.on(self.device)(
+            self.state, self.sums, self.observe_key, *np.int32([self.kept, draws, thin])
+        )
+        jax.block_until_ready(self.state)
+        self.iteration += draws * thin
+        if not warming:
+            self.chunks.append(jax.tree.map(lambda rows: np.asarray(rows)[:draws].copy(), kept))
+        elif self.iteration == settings.warmup:
+            self.sums = None
+        self.seconds["warmup" if warming else "sampling"] += time.perf_counter() - started
+        return draws * thin
+
+    def _save(self) -> Checkpoint:
+        self.chunks = [jax.tree.map(lambda *parts: np.concatenate(parts), *self.chunks)]
+        saved = Checkpoint(
+            self.iteration,
+            checkpoint.flatten(self.state) if self.folder else {},
+            jax.tree.map(np.asarray, self.sums) if self.kept else {},
+            self.chunks[0],
+            self.seconds,
+        )
+        if self.folder:
+            checkpoint.write(self.folder, self.number, saved)
+        return saved
+
+    def _place(self, tree: Any) -> Any:
+        return jax.device_put(tree, self.device, may_alias=False)
+
+
+def run_chains(chains: list[Chain], workers: int, report: Callable[[], None]) -> list[Checkpoint]:
+    """Run all chains. On an error or Ctrl-C, each finishes its chunk and checkpoints first."""
+    stop, x64 = threading.Event(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run(chain: Chain) -> Checkpoint:
+        with jax.enable_x64(x64):  # the scope belongs to a thread
+            return chain.run(stop)
+
+    # LAPACK's own threads would compete with the chains, and make rounding depend on their number.
+    with threadpool_limits(1, user_api="blas"), ThreadPoolExecutor(workers) as pool:
+        futures = [pool.submit(run, chain) for chain in chains]
+        try:
+            while wait(futures, 0.2, FIRST_EXCEPTION).not_done:
+                if any(future.done() and future.exception() for future in futures):
+                    break
+                report()
+        finally:
+            stop.set()
+    results = [future.result() for future in futures]
+    report()
+    return results

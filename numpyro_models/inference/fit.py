@@ -1,0 +1,145 @@
+"""The result of a run, and its form on disk."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from numpyro_models.errors import InputError
+from numpyro_models.inference import arviz_compat, diagnostics
+from numpyro_models.inference.checkpoint import DAMAGE
+from numpyro_models.inference.moments import Moments
+from numpyro_models.inference.spec import ModelSpec
+from numpyro_models.io import run_folder, store
+from numpyro_models.io.text import write_csv
+from numpyro_models.report import html
+from numpyro_models.report.diagnostics import closing_sections
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Posterior draws with all that is needed to analyse them.
+
+    Attributes:
+        posterior: Kept draws, with dims (chain, draw, ...).
+        sample_stats: The sampler's own statistics, such as divergences.
+        moments: Running moments of the variables that were too big to keep.
+        info: The content of `run.json`.
+        spec: The model, or None for a user's own.
+        data: The model's `Data`.
+        priors: The model's `Priors`.
+    """
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    moments: dict[str, Moments] = field(default_factory=dict)
+    info: dict[str, Any] = field(default_factory=dict)
+    spec: ModelSpec | None = None
+    data: Any = None
+    priors: Any = None
+
+    def __repr__(self) -> str:
+        sizes = self.posterior.sizes
+        return (
+            f"<Fit of {self.info['model']}: {sizes['chain']} x {sizes['draw']} draws of "
+            f"{', '.join(map(str, self.posterior))}; warnings: {len(self.warnings)}>"
+        )
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in the installed ArviZ's own type."""
+        return arviz_compat.to_idata(self._groups)
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """A row per scalar: mean, sd, central 95% interval, ESS and R-hat."""
+        return diagnostics.summarise(self.posterior.drop_vars(self.info["unchecked"]))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What falls short of convergence, in plain words. Empty if nothing does."""
+        return self.info["warnings"]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The run's settings and the model's own options."""
+        return self.info["options"]
+
+    def draws(self, name: str) -> np.ndarray:
+        """One variable's draws, with all chains along the first axis."""
+        values = self.posterior[name].to_numpy()
+        return values.reshape(-1, *values.shape[2:])
+
+    def report(self) -> str:
+        """A self-contained HTML page: the findings, then the diagnostics."""
+        findings = self.spec.report(self) if self.spec else []
+        closing = closing_sections(self.posterior, self.sample_stats, self.summary, self.info)
+        title = self.spec.title if self.spec else "Posterior draws"
+        return html.render(title, findings + closing, self.warnings, self.info["notes"])
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a run folder that `load_fit` opens. It has no checkpoint to resume from."""
+        folder = Path(folder)
+        with run_folder.locked(folder):
+            run_folder.check_free(folder, self.info["outputs"], overwrite)
+            run_folder.clear(folder)
+            write_inputs(folder, self.info, self.data, self.priors)
+            write_results(folder, self)
+
+    @property
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return {"posterior": self.posterior, "sample_stats": self.sample_stats}
+
+
+def write_inputs(folder: Path, info: dict[str, Any], data: Any, priors: Any) -> None:
+    store.write_json(folder / run_folder.INFO, info | {"finished": False})
+    if data is not None:
+        store.save(folder / run_folder.PRIORS, priors)
+        store.save(folder / run_folder.DATA, data)
+
+
+def write_results(folder: Path, fit: Fit) -> None:
+    """The draws go first, and `finished` last."""
+    with store.atomic(folder / run_folder.POSTERIOR) as partial:
+        xr.DataTree.from_dict(fit._groups).to_netcdf(partial, engine="h5netcdf")
+    if fit.moments:
+        store.save(folder / run_folder.MOMENTS, fit.moments, compress=False)
+    with store.atomic(folder / run_folder.SUMMARY) as partial:
+        write_csv(fit.summary, partial, index=True)
+    if fit.spec and fit.spec.write_outputs:
+        fit.spec.write_outputs(fit, folder)
+    with store.atomic(folder / run_folder.REPORT) as partial:
+        partial.write_text(fit.report(), encoding="utf-8")
+    store.write_json(folder / run_folder.INFO, fit.info | {"finished": True})
+
+
+def read_inputs(folder: Path, spec: ModelSpec) -> tuple[Any, Any]:
+    data = _read(folder / run_folder.DATA, spec.data_type)
+    return data, _read(folder / run_folder.PRIORS, spec.priors_type)
+
+
+def read_fit(folder: Path, spec: ModelSpec | None) -> Fit:
+    info = run_folder.read_info(folder)
+    cure = f"`numpyro-models resume {folder}` completes it from the checkpoints."
+    if not info["finished"]:
+        raise InputError(f"The run in {folder} has not finished. {cure}")
+    try:
+        with xr.open_datatree(folder / run_folder.POSTERIOR, engine="h5netcdf") as tree:
+            posterior, stats = (tree[g].to_dataset().load() for g in ("posterior", "sample_stats"))
+    except DAMAGE:
+        raise InputError(f"{folder / run_folder.POSTERIOR} is missing or damaged. {cure}") from None
+    moments = _read(folder / run_folder.MOMENTS, dict[str, Moments]) if info["streamed"] else {}
+    data, priors = read_inputs(folder, spec) if spec else (None, None)
+    return Fit(posterior, stats, moments, info, spec, data, priors)
+
+
+def _read(path: Path, kind: Any) -> Any:
+    try:
+        return store.load(path, kind)
+    except DAMAGE as error:
+        raise InputError(f"{path} is missing or damaged. Restore it, or fit again.") from error

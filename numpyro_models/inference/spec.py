@@ -1,0 +1,66 @@
+"""What a model tells the runner and the front ends about itself."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from numpyro_models.inference.target import Target
+from numpyro_models.report.html import Section
+
+if TYPE_CHECKING:
+    from numpyro_models.inference.fit import Fit
+
+
+@dataclass(frozen=True)
+class Option:
+    """A keyword of the model's `load` or `fit`, offered as a command-line flag.
+
+    Attributes:
+        name: The keyword; `voxel_size` becomes `--voxel-size`. It goes to whichever of the two
+            functions takes it, and only if the user gave it.
+        kind: str, int, float, Path, bool (a switch), or a list of one of them (repeatable).
+        help: One sentence, with the choices and the default.
+    """
+
+    name: str
+    kind: Any
+    help: str
+    metavar: str | None = None
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """A model package's `SPEC`.
+
+    Attributes:
+        name: MODEL on the command line and in `run.json`.
+        title: The report's heading.
+        data_type: A frozen dataclass with a `provenance` field, which `io.store` can save.
+        priors_type: A frozen dataclass whose fields all have defaults.
+        target: `(data, priors, **options) -> Target`. It is called again on resume, with the
+            options as JSON gave them back, and must then give the same sampler.
+        report: The findings of a fit. Input notes and diagnostics are added for every model.
+        outputs: Names of the files and folders that `write_outputs` makes.
+        write_outputs: `(fit, folder)`.
+        write_example: `(folder, seed) -> keywords`. Writes simulated input files, and returns
+            `table` (a path) and any other flags of `fit MODEL` that suit them.
+        options: The model's own flags.
+        predict: `(fit, table) -> rows`, for `numpyro-models predict`.
+        x64: Whether to build and run the target in float64.
+    """
+
+    name: str
+    title: str
+    data_type: type
+    priors_type: type
+    target: Callable[..., Target]
+    report: Callable[["Fit"], list[Section]]
+    write_example: Callable[[Path, int], dict[str, Any]]
+    outputs: Sequence[str] = ()
+    write_outputs: Callable[["Fit", Path], None] | None = None
+    options: Sequence[Option] = ()
+    predict: Callable[["Fit", Any], pd.DataFrame] | None = None
+    x64: bool = True

@@ -1,0 +1,46 @@
+"""What the runner needs to know in order to sample something."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+from numpyro.infer.mcmc import MCMCKernel
+
+from numpyro_models.inference.kernel import Sites
+from numpyro_models.inference.settings import Settings
+
+
+@dataclass(frozen=True)
+class Target:
+    """A kernel, its arguments, and what to keep of each draw.
+
+    Attributes:
+        kernel: Any NumPyro `MCMCKernel` that advances one chain.
+        args: Positional arguments of the NumPyro program.
+        kwargs: Keyword arguments of the NumPyro program.
+        observe: `(key, sites) -> variables`, compiled and run on each kept draw: the place to
+            change units, drop sites, or draw what was integrated out. By default, the sites.
+        streamed: Variables too big to keep, which go into running means and variances.
+        streamed_covariance: Likewise, with the covariances along their first axis as well.
+        dims: Names of each variable's axes.
+        coords: Labels along each axis.
+        minor: Variables with many elements, among which some pass a strict limit by chance.
+            They get looser limits on R-hat and ESS.
+        unchecked: Variables left out of the summary and the warnings, such as cluster labels.
+        defaults: The run that is long enough for ordinary data.
+        init_params: `key -> start` in the kernel's own terms, where its default will not do.
+    """
+
+    kernel: MCMCKernel
+    args: tuple = ()
+    kwargs: dict[str, Any] = field(default_factory=dict)
+    observe: Callable[[jax.Array, Sites], Sites] | None = None
+    streamed: Sequence[str] = ()
+    streamed_covariance: Sequence[str] = ()
+    dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    minor: Sequence[str] = ()
+    unchecked: Sequence[str] = ()
+    defaults: Settings = field(default_factory=Settings)
+    init_params: Callable[[jax.Array], Any] | None = None

@@ -1,0 +1,83 @@
+"""The run folder: its files, its format version, and who may write to it."""
+
+import json
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from numpyro_models.errors import InputError
+
+FORMAT_VERSION = 1
+INFO = "run.json"
+POSTERIOR = "posterior.nc"
+SUMMARY = "summary.csv"
+REPORT = "report.html"
+DATA = "data.npz"
+PRIORS = "priors.npz"
+MOMENTS = "moments.npz"
+CHECKPOINT = "checkpoint"
+_FILES = (POSTERIOR, SUMMARY, REPORT, DATA, PRIORS, MOMENTS, CHECKPOINT, INFO)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder for one writer. The system frees the lock if the process dies."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot be used as a folder ({error.strerror}). Choose another."
+        ) from None
+    with lock:
+        yield
+
+
+def check_free(folder: Path, outputs: Iterable[str], overwrite: bool) -> None:
+    """Refuse a folder in which a new run would replace something, unless asked to."""
+    if (folder / INFO).exists():
+        if not overwrite:
+            raise InputError(
+                f"{folder} already holds a run. Choose another folder, continue it with "
+                f"`numpyro-models resume {folder}`, or replace it with --overwrite."
+            )
+    elif taken := [name for name in (*_FILES, *outputs) if (folder / name).exists()]:
+        raise InputError(
+            f"{folder} is no run folder, but holds {taken[0]}, which a run would replace. Choose "
+            "another folder."
+        )
+
+
+def clear(folder: Path) -> None:
+    """Remove an earlier run's files, and nothing else."""
+    if not (folder / INFO).exists():
+        return
+    outputs = read_info(folder).get("outputs", [])
+    ours = [path for path in folder.iterdir() if path.name in (*outputs, *_FILES)]
+    for path in sorted(ours, key=lambda path: path.name == INFO):
+        shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+
+
+def read_info(folder: Path) -> dict[str, Any]:
+    path = folder / INFO
+    if not path.is_file():
+        raise InputError(f"{folder} has no {INFO}. Name the folder that a fit was written to.")
+    try:
+        info = json.loads(path.read_text(encoding="utf-8"))
+        version = int(info["format_version"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged or is not ours. Restore it, or fit again.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade numpyro-models."
+        )
+    return info

@@ -1,0 +1,113 @@
+"""Frozen dataclasses in one .npz file, without pickle, written atomically.
+
+Values go into a JSON outline that points at arrays. Classes are rebuilt from type annotations
+and never from names in the file, so opening one runs nothing and classes may move. The field
+names are the format: a field added later needs a default.
+"""
+
+import dataclasses
+import json
+import os
+import types
+import typing
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+T = TypeVar("T")
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a path to write, which takes the place of `path` only once it is whole on disk."""
+    partial = path.with_name(f".partial-{path.name}")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: object) -> None:
+    """Write strict JSON, atomically. NumPy values become plain ones, and NaN becomes null."""
+    loose = json.dumps(content, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+    strict = json.loads(loose, parse_constant=lambda _: None)
+    with atomic(path) as partial:
+        partial.write_text(json.dumps(strict, indent=2) + "\n", encoding="utf-8")
+
+
+def save(path: Path, value: object, *, compress: bool = True) -> None:
+    arrays: dict[str, Any] = {}
+    outline = np.frombuffer(json.dumps(_encode(value, arrays)).encode(), np.uint8)
+    with atomic(path) as partial, partial.open("wb") as file:
+        (np.savez_compressed if compress else np.savez)(file, outline=outline, **arrays)
+
+
+def load(path: Path, kind: type[T]) -> T:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        return _decode(json.loads(arrays["outline"].tobytes()), kind, arrays)
+
+
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple):
+        return [_encode(item, arrays) for item in value]
+    if dataclasses.is_dataclass(value):
+        fields = [field.name for field in dataclasses.fields(value) if field.init]
+        return {"fields": {name: _encode(getattr(value, name), arrays) for name in fields}}
+    if isinstance(value, Mapping):
+        return {"items": [[_encode(k, arrays), _encode(v, arrays)] for k, v in value.items()]}
+    if isinstance(value, pd.DataFrame):
+        columns = [[name, column.array] for name, column in value.items()]
+        return {"frame": _encode([value.index, columns], arrays)}
+    if isinstance(value, pd.Categorical):
+        return {"categorical": _encode([value.codes, value.categories], arrays)}
+    if scipy.sparse.issparse(value):
+        csr = scipy.sparse.csr_array(value)
+        return {"sparse": _encode([csr.data, csr.indices, csr.indptr, csr.shape], arrays)}
+    if not hasattr(value, "__array__"):
+        raise TypeError(f"A {type(value).__name__} cannot be stored in a run folder.")
+    array = np.asarray(value)
+    name = f"array_{len(arrays)}"
+    arrays[name] = array.astype(str) if array.dtype == object else array
+    return {"array": name}
+
+
+def _decode(node: Any, kind: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    if not isinstance(node, list | dict):
+        return node
+    if typing.get_origin(kind) in (typing.Union, types.UnionType):
+        kinds = [k for k in typing.get_args(kind) if k not in (type(None), bool, int, float, str)]
+        kind = kinds[0] if len(kinds) == 1 else Any
+    inner = [k for k in typing.get_args(kind) if k is not Ellipsis] or [Any]
+    if isinstance(node, list):
+        items = [_decode(v, inner[min(i, len(inner) - 1)], arrays) for i, v in enumerate(node)]
+        if hasattr(kind, "_fields"):
+            return kind(*items)
+        return items if (typing.get_origin(kind) or kind) is list else tuple(items)
+    ((tag, content),) = node.items()
+    if tag == "array":
+        return arrays[content]
+    if tag == "items":
+        return {_decode(k, Any, arrays): _decode(v, inner[-1], arrays) for k, v in content}
+    if tag == "fields":
+        hints = typing.get_type_hints(kind)
+        return kind(**{name: _decode(v, hints[name], arrays) for name, v in content.items()})
+    parts = _decode(content, Any, arrays)
+    if tag == "frame":
+        return pd.DataFrame(dict(parts[1]), index=parts[0])
+    if tag == "categorical":
+        return pd.Categorical.from_codes(*parts)
+    return scipy.sparse.csr_array(parts[:3], shape=parts[3])

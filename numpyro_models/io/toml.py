@@ -1,0 +1,42 @@
+"""TOML files: priors, and batches of fits."""
+
+import dataclasses
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from numpyro_models.errors import InputError
+from numpyro_models.io.cells import check_file, read_text
+from numpyro_models.io.provenance import Provenance
+from numpyro_models.io.text import listing
+
+T = TypeVar("T")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    check_file(path)
+    try:
+        return tomllib.loads(read_text(path, Provenance()))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Write `name = 1.5`.") from None
+
+
+def read_priors(path: Path, kind: type[T]) -> T:
+    """A model's `Priors` from a file with a `name = value` line per field to change."""
+    known = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
+    values = read_toml(path)
+    for name, value in values.items():
+        if name not in known:
+            raise InputError(
+                f"{path}: there is no prior {name!r}. Use one of {listing(known, 30)}."
+            )
+        values[name] = tuple(value) if isinstance(value, list) else value
+    try:
+        return kind(**values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{path}: one of {listing(values)} has the wrong kind of value. Write numbers "
+            "without quotes."
+        ) from None

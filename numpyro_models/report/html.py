@@ -1,0 +1,53 @@
+"""Sections of words, pictures and tables, rendered as one page with all text escaped."""
+
+import base64
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from numpyro_models.report.figures import png
+
+
+class Picture(NamedTuple):
+    figure: Figure
+    caption: str
+
+
+class Section(NamedTuple):
+    """A heading and its blocks. A string is a paragraph; a table shows its index if named."""
+
+    title: str
+    blocks: Sequence[str | Picture | pd.DataFrame]
+
+
+def render(
+    title: str, sections: Sequence[Section], warnings: Sequence[str], notes: Sequence[str]
+) -> str:
+    loader = jinja2.PackageLoader("numpyro_models.report", ".")
+    template = jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
+    content = [(section.title, [_block(block) for block in section.blocks]) for section in sections]
+    return template.render(title=title, sections=content, warnings=warnings, notes=notes)
+
+
+def _block(block: str | Picture | pd.DataFrame) -> dict[str, Any]:
+    if isinstance(block, Picture):
+        return {"image": base64.b64encode(png(block.figure)).decode(), "caption": block.caption}
+    if isinstance(block, pd.DataFrame):
+        table = block.reset_index() if any(block.index.names) else block
+        rows = [[_cell(value) for value in row] for row in table.itertuples(index=False)]
+        return {"header": [str(column) for column in table.columns], "rows": rows}
+    return {"text": block}
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return str(value)
+    number = float(value)
+    if np.isnan(number):
+        return "\u2013"
+    return f"{number:,.0f}" if number.is_integer() or abs(number) >= 1000 else f"{number:.3g}"
