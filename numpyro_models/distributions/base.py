@@ -1,0 +1,130 @@
+"""What the Gaussian fields have in common."""
+
+import math
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.sparse.linalg import cg
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+from numpyro.distributions.util import validate_sample
+
+from numpyro_models.errors import InputError
+
+LOG_2PI = math.log(2 * math.pi)
+
+Result = TypeVar("Result")
+
+
+class GaussianField(Distribution):
+    """A field around `loc`. Subclasses give the density and the draws of the deviation from it."""
+
+    pytree_data_fields = ("loc",)
+
+    def __init__(
+        self,
+        event_shape: tuple[int, ...],
+        *batch_shapes: tuple[int, ...],
+        loc: ArrayLike = 0.0,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.loc = as_float(loc)
+        if self.loc.shape[-1:] not in ((), (1,), event_shape[-1:]):
+            raise InputError(
+                f"loc has shape {self.loc.shape}, but must be a number or end in {event_shape}."
+            )
+        batch_shape = jnp.broadcast_shapes(self.loc.shape[:-1], *batch_shapes)
+        super().__init__(batch_shape, event_shape, validate_args=validate_args)
+
+    def _log_density(self, deviation: Array) -> Array:
+        raise NotImplementedError
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Deviations of shape `shape + event_shape`, where `shape` ends in the batch shape."""
+        raise NotImplementedError
+
+    def _deviation(self, value: ArrayLike) -> Array:
+        field = as_float(value)
+        if field.shape[-self.event_dim :] != self.event_shape:
+            raise InputError(
+                f"{type(self).__name__} needs values whose shape ends in {self.event_shape}, but "
+                f"got shape {field.shape}. Give every node a value; index the field to pick those "
+                "that were observed."
+            )
+        return field - self.loc
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike) -> Array:
+        return self._log_density(self._deviation(value))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.loc + self._draw(key, tuple(sample_shape) + self.batch_shape)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.loc, self.shape())
+
+
+def as_float(value: Any) -> Array:
+    """A floating-point JAX array. What is known stays `known`, even inside `jit`."""
+    with jax.ensure_compile_time_eval():
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def constant(values: Any, like: Array) -> Array:
+    """Host-side values in the precision of `like`. Caches hold NumPy float64, never JAX arrays."""
+    return jnp.asarray(np.array(values, dtype=like.dtype))
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None while JAX is tracing it."""
+    try:
+        return np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        return None
+
+
+def take(values: Array, index: np.ndarray | Array) -> Array:
+    """values[..., index]. Unsigned, trusted indices spare XLA the folding of huge constants."""
+    return values.at[..., index.astype(np.uint32)].get(mode="promise_in_bounds")
+
+
+def cached(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Keep the results for as long as the first argument, a graph or a mesh, lives."""
+    results: WeakKeyDictionary[Any, dict[tuple, Result]] = WeakKeyDictionary()
+
+    @wraps(function)
+    def lookup(owner: Any, *options: Any) -> Result:
+        kept = results.setdefault(owner, {})
+        if options not in kept:
+            kept[options] = function(owner, *options)
+        return kept[options]
+
+    return lookup
+
+
+def solve(multiply: Callable[[Array], Array], diagonal: Array, right: Array) -> Array:
+    """Solve one positive definite system by conjugate gradients, nearly to rounding error."""
+    tolerance = float(jnp.finfo(right.dtype).eps) ** 0.85
+    return cg(multiply, right, M=lambda residual: residual / diagonal, tol=tolerance)[0]
+
+
+def draw_each(
+    draw: Callable[..., Array], key: Array, shape: tuple[int, ...], *parameters: Array
+) -> Array:
+    """Call draw(key, *scalar parameters) independently for each element of `shape`."""
+    flat = (jnp.broadcast_to(parameter, shape).ravel() for parameter in parameters)
+    draws = jax.vmap(draw)(jax.random.split(key, math.prod(shape)), *flat)
+    return draws.reshape(shape + draws.shape[1:])
+
+
+def safe_sqrt(value: Array) -> Array:
+    """The square root, with a gradient of 0 rather than infinity at 0."""
+    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))

@@ -1,0 +1,109 @@
+"""A graph's Laplacian D - W inside JAX: products, noise and log-determinants.
+
+Nodes run along the last axis.
+"""
+
+import warnings
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy import sparse
+
+from numpyro_models.distributions.base import cached, constant, take
+from numpyro_models.errors import InputError, InputWarning
+from numpyro_models.spatial import Graph
+from numpyro_models.spatial.colouring import two_colour
+from numpyro_models.spatial.spectrum import Spectrum, spectrum
+
+
+def require_graph(graph: Graph) -> Graph:
+    if not isinstance(graph, Graph):
+        raise InputError(
+            f"Expected a Graph, not {type(graph).__name__}. Build one, outside the model, with "
+            "Graph.from_adjacency, from_edges, from_networkx or from_libpysal."
+        )
+    return graph
+
+
+@cached
+def _neighbour_table(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
+    """Row k holds each node's k-th neighbour, or the node itself if it has no more.
+
+    The few nodes with more neighbours than there are rows list the rest as (node, neighbour).
+    """
+    width = min(graph.degree.max(), int(np.quantile(graph.degree, 0.9)) + 1, 12)
+    node = np.repeat(np.arange(graph.num_nodes, dtype=np.int32), graph.degree)
+    neighbour = graph.adjacency.indices
+    position = np.arange(len(node), dtype=np.int32) - graph.adjacency.indptr[node]
+    fits = position < width
+    table = np.tile(np.arange(graph.num_nodes, dtype=np.int32), (width, 1))
+    table[position[fits], node[fits]] = neighbour[fits]
+    return table, np.stack([node[~fits], neighbour[~fits]])
+
+
+def multiply(graph: Graph, field: Array) -> Array:
+    """(D - W) field, as sums of differences so that a large common level costs no accuracy."""
+    table, (node, neighbour) = _neighbour_table(graph)
+    product = sum((field - take(field, row) for row in table), jnp.zeros_like(field))
+    if node.size:
+        rest = take(field, node) - take(field, neighbour)
+        product = product.at[..., node.astype(np.uint32)].add(rest)
+    return product
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def roughness(graph: Graph, field: Array) -> Array:
+    """field' (D - W) field: the sum over edges of squared differences."""
+    return jnp.sum(field * multiply(graph, field), axis=-1)
+
+
+@roughness.defjvp
+def _roughness_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The gradient reuses the product, where autodiff would scatter every gather back.
+    product = multiply(graph, primals[0])
+    return jnp.sum(primals[0] * product, axis=-1), 2 * jnp.sum(tangents[0] * product, axis=-1)
+
+
+def edge_noise(graph: Graph, key: Array, sign: ArrayLike = 1.0) -> Array:
+    """One draw with covariance D - sign W, for a sign of 1 or -1."""
+    noise = jax.random.normal(key, (graph.num_edges,))
+    first, second = graph.edges.T.astype(np.uint32)
+    return jnp.zeros(graph.num_nodes).at[first].add(noise).at[second].add(-sign * noise)
+
+
+def checked_spectrum(matrix: sparse.csr_array, mass: np.ndarray) -> Spectrum:
+    """`spectrum`, with a warning where its error is large enough to move a posterior."""
+    result = spectrum(matrix, mass)
+    if result.method == "estimated" or result.error > 0.1:
+        warnings.warn(
+            f"On this graph of {len(mass):,} nodes the log-determinant is only {result.method}, "
+            f"with an error of about {result.error:.2g}. That can shift the posterior of the "
+            "spatial dependence slightly. ICAR is not affected.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+@cached
+def graph_spectrum(graph: Graph, by_degree: bool, negative: bool) -> Spectrum:
+    """The spectrum of D - W, or of D + W if `negative`; times D^-1 if `by_degree`."""
+    mass = graph.degree.astype(float) if by_degree else np.ones(graph.num_nodes)
+    if not negative:
+        return checked_spectrum(graph.laplacian, mass)
+    # On a bipartite component, flipping the sign of one side turns D + W into D - W.
+    has_odd_cycle = two_colour(graph.adjacency) < 0
+    if not has_odd_cycle.any():
+        return graph_spectrum(graph, by_degree, False)
+    flipped = sparse.diags_array(2.0 * has_odd_cycle) @ graph.adjacency
+    return checked_spectrum(graph.laplacian + flipped, mass)
+
+
+def log_determinant(eigen: Spectrum, ridge: Array, slope: Array) -> Array:
+    """The sum of log(ridge + slope * eigenvalue)."""
+    terms = jnp.log(ridge[..., None] + slope[..., None] * constant(eigen.values, slope))
+    return jnp.sum(terms * constant(eigen.weights, slope), axis=-1)
