@@ -1,21 +1,32 @@
 """Sparse CAR and Matérn distributions for NumPyro."""
 
 from numpyro_models.distributions.bessel import bessel_k, log_bessel_k
+from numpyro_models.distributions.bym import BYM, BYM2
 from numpyro_models.distributions.car import CAR, LerouxCAR, PettittCAR
 from numpyro_models.distributions.correlation import matern
+from numpyro_models.distributions.dense import MaternProcess
 from numpyro_models.distributions.intrinsic import ICAR
 from numpyro_models.distributions.multivariate import MultivariateCAR, MultivariateICAR
+from numpyro_models.distributions.nngp import NNGP
 from numpyro_models.distributions.priors import PCRange, PCScale
+from numpyro_models.distributions.random_walk import RandomWalk
+from numpyro_models.distributions.spde import SPDE
 
 __all__ = [
+    "BYM",
+    "BYM2",
     "CAR",
     "ICAR",
+    "NNGP",
+    "SPDE",
     "LerouxCAR",
+    "MaternProcess",
     "MultivariateCAR",
     "MultivariateICAR",
     "PCRange",
     "PCScale",
     "PettittCAR",
+    "RandomWalk",
     "bessel_k",
     "log_bessel_k",
     "matern",

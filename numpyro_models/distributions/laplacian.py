@@ -5,6 +5,7 @@ Nodes run along the last axis.
 
 import warnings
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from scipy import sparse
 
 from numpyro_models.distributions.base import cached, constant, take
 from numpyro_models.errors import InputError, InputWarning
-from numpyro_models.spatial import Graph
+from numpyro_models.spatial import Graph, Mesh
 from numpyro_models.spatial.colouring import two_colour
 from numpyro_models.spatial.spectrum import Spectrum, spectrum
 
@@ -29,29 +30,53 @@ def require_graph(graph: Graph) -> Graph:
     return graph
 
 
-@cached
-def _neighbour_table(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
-    """Row k holds each node's k-th neighbour, or the node itself if it has no more.
+class _Neighbours(NamedTuple):
+    """Row k of `table` holds each node's k-th neighbour, or the node itself if it has no more.
 
-    The few nodes with more neighbours than there are rows list the rest as (node, neighbour).
+    The few nodes with more neighbours than there are rows list the `rest` as (node, neighbour).
     """
-    width = min(graph.degree.max(), int(np.quantile(graph.degree, 0.9)) + 1, 12)
-    node = np.repeat(np.arange(graph.num_nodes, dtype=np.int32), graph.degree)
-    neighbour = graph.adjacency.indices
-    position = np.arange(len(node), dtype=np.int32) - graph.adjacency.indptr[node]
+
+    table: np.ndarray
+    rest: np.ndarray
+    table_weights: np.ndarray | None = None
+    rest_weights: np.ndarray | None = None
+
+
+@cached
+def _neighbours(space: Graph | Mesh) -> _Neighbours:
+    if isinstance(space, Graph):
+        links = space.adjacency
+    else:
+        links = (sparse.diags_array(space.stiffness.diagonal()) - space.stiffness).tocsr()
+    degree, nodes = np.diff(links.indptr), np.arange(links.shape[0], dtype=np.int32)
+    width = min(degree.max(), int(np.quantile(degree, 0.9)) + 1, 12)
+    node = np.repeat(nodes, degree)
+    position = np.arange(len(node), dtype=np.int32) - links.indptr[node]
     fits = position < width
-    table = np.tile(np.arange(graph.num_nodes, dtype=np.int32), (width, 1))
-    table[position[fits], node[fits]] = neighbour[fits]
-    return table, np.stack([node[~fits], neighbour[~fits]])
+    table = np.tile(nodes, (width, 1))
+    table[position[fits], node[fits]] = links.indices[fits]
+    rest = np.stack([node[~fits], links.indices[~fits]])
+    if isinstance(space, Graph):
+        return _Neighbours(table, rest)
+    weights = np.zeros(table.shape)
+    weights[position[fits], node[fits]] = links.data[fits]
+    return _Neighbours(table, rest, weights, links.data[~fits])
 
 
-def multiply(graph: Graph, field: Array) -> Array:
-    """(D - W) field, as sums of differences so that a large common level costs no accuracy."""
-    table, (node, neighbour) = _neighbour_table(graph)
-    product = sum((field - take(field, row) for row in table), jnp.zeros_like(field))
+def multiply(space: Graph | Mesh, field: Array) -> Array:
+    """A graph's D - W, or a mesh's stiffness, times a field.
+
+    It sums differences between neighbours, so a large common level costs no accuracy.
+    """
+    table, (node, neighbour), table_weights, rest_weights = _neighbours(space)
+    product = jnp.zeros_like(field)
+    for k, row in enumerate(table):
+        step = field - take(field, row)
+        product += step if table_weights is None else step * constant(table_weights[k], field)
     if node.size:
-        rest = take(field, node) - take(field, neighbour)
-        product = product.at[..., node.astype(np.uint32)].add(rest)
+        step = take(field, node) - take(field, neighbour)
+        step = step if rest_weights is None else step * constant(rest_weights, field)
+        product = product.at[..., node.astype(np.uint32)].add(step)
     return product
 
 

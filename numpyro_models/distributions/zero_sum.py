@@ -35,7 +35,23 @@ def is_negligible(part: Array, field: Array) -> Array:
     return jnp.abs(part).max(axis=-1) <= tolerance
 
 
-class ComponentZeroSum(constraints.Constraint):
+class Subspace(constraints.Constraint):
+    """A linear subspace, described by static attributes alone."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, vars(self).values()))})"
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.zeros_like(prototype)
+
+    def tree_flatten(self) -> tuple:
+        return (), ((), dict(vars(self)))
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+
+class ComponentZeroSum(Subspace):
     """Zero sum on each component, for events (nodes,) or, with `event_dim` 2, (nodes, P)."""
 
     def __init__(self, graph: Graph, event_dim: int = 1) -> None:
@@ -46,18 +62,6 @@ class ComponentZeroSum(constraints.Constraint):
         holds = is_negligible(component_means(self.graph, field), field)
         return holds if self.event_dim == 1 else holds.all(axis=-1)
 
-    def __repr__(self) -> str:
-        return f"ComponentZeroSum({self.graph})"
-
-    def feasible_like(self, prototype: Array) -> Array:
-        return jnp.zeros_like(prototype)
-
-    def tree_flatten(self) -> tuple:
-        return (), ((), {"graph": self.graph, "event_dim": self.event_dim})
-
-    def eq(self, other: object, static: bool = False) -> bool:
-        return type(other) is type(self) and vars(other) == vars(self)
-
 
 class Isometry(Transform):
     """A linear map that keeps lengths, from free coordinates onto a subspace of the event.
@@ -66,7 +70,7 @@ class Isometry(Transform):
     density normalised on the subspace stays normalised in the coordinates.
     """
 
-    def __init__(self, subspace: constraints.Constraint, lost: int) -> None:
+    def __init__(self, subspace: Subspace, lost: int) -> None:
         self.subspace, self.lost = subspace, lost
 
     @property

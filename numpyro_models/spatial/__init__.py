@@ -1,5 +1,7 @@
 """Graphs, meshes and other geometry, worked out once on the host in NumPy and SciPy."""
 
 from numpyro_models.spatial.graph import Graph
+from numpyro_models.spatial.mesh import Mesh
+from numpyro_models.spatial.neighbours import NearestNeighbours
 
-__all__ = ["Graph"]
+__all__ = ["Graph", "Mesh", "NearestNeighbours"]

@@ -1,0 +1,178 @@
+"""Triangle meshes in the plane, and their linear finite elements."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.spatial import Delaunay
+
+from numpyro_models.errors import InputError
+from numpyro_models.spatial.points import as_points
+
+MAX_VERTICES = 1_000_000
+MAX_DENSE_VERTICES = 5000
+_GROWTH = 1.3  # From one ring of the margin to the next; gentle enough to keep triangles plump.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mesh:
+    """`vertices` (n, 2), and `triangles` (m, 3) of 0-based vertex numbers.
+
+    A field has a value at each vertex and is linear within each triangle.
+    """
+
+    vertices: np.ndarray
+    triangles: np.ndarray
+
+    def __post_init__(self) -> None:
+        vertices, triangles = as_points(self.vertices, 2), np.array(self.triangles)
+        if (
+            triangles.shape[1:] != (3,)
+            or triangles.dtype.kind not in "iu"
+            or not np.array_equal(np.unique(triangles), np.arange(len(vertices)))
+        ):
+            raise InputError(
+                "Triangles must be integers of shape (m, 3) that use every vertex from 0 to "
+                f"{len(vertices) - 1}, and no other."
+            )
+        flat = np.flatnonzero(_is_flat(vertices[triangles]))
+        if flat.size:
+            raise InputError(f"Triangle {flat[0]} has no area. Remove it from the mesh.")
+        for name, array in (("vertices", vertices), ("triangles", triangles)):
+            array.setflags(write=False)
+            object.__setattr__(self, name, array)
+
+    def __repr__(self) -> str:
+        return f"Mesh({self.num_vertices} vertices, {len(self.triangles)} triangles)"
+
+    @classmethod
+    def from_points(
+        cls, points: ArrayLike, *, spacing: float | None = None, margin: float | None = None
+    ) -> "Mesh":
+        """Equilateral triangles over the points' convex hull, inside a margin of coarser ones.
+
+        Args:
+            spacing: The side of the inner triangles; keep it under a fifth of the field's range.
+                The default is 1/30 of the hull's diameter.
+            margin: How far the mesh reaches beyond the hull. The field's variance is inflated
+                within about one range of the edge. The default is half the diameter.
+        """
+        coordinates = as_points(points, 2)
+        centre = coordinates.mean(axis=0)
+        hull = shapely.multipoints(coordinates - centre).convex_hull
+        diameter = 2 * shapely.minimum_bounding_radius(hull)
+        if diameter == 0 and spacing is None:
+            raise InputError("All the points are at one place, so give the mesh a spacing.")
+        spacing = diameter / 30 if spacing is None else spacing
+        margin = diameter / 2 if margin is None else margin
+        if not (0 < spacing < np.inf and 0 <= margin < np.inf):
+            raise InputError(
+                f"A mesh needs spacing > 0 and margin >= 0, but got {spacing} and {margin}."
+            )
+        vertices = np.vstack([_lattice(hull, spacing), *_rings(hull, spacing, margin)])
+        triangles = Delaunay(vertices).simplices
+        # Vertices along a straight stretch of the boundary can form triangles with no area.
+        return cls(vertices + centre, triangles[~_is_flat(vertices[triangles])])
+
+    @property
+    def num_vertices(self) -> int:
+        return len(self.vertices)
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """The diagonal of the lumped mass matrix C: a third of the area around each vertex."""
+        areas = np.abs(_signed_areas(self.vertices[self.triangles]))
+        return np.bincount(self.triangles.ravel(), np.repeat(areas / 3, 3))
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        """G, for which field' G field is the integral of the field's squared gradient."""
+        corners = self.vertices[self.triangles]
+        sides = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
+        local = sides @ sides.mT / np.abs(4 * _signed_areas(corners))[:, None, None]
+        rows, columns = np.repeat(self.triangles, 3, axis=1), np.tile(self.triangles, 3)
+        return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())))
+
+    @cached_property
+    def modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Eigenvalues and dense eigenvectors V, with G V = C V diag(values) and V' C V = I."""
+        if self.num_vertices > MAX_DENSE_VERTICES:
+            raise InputError(
+                f"This mesh has {self.num_vertices:,} vertices, and its dense modes are limited to "
+                f"{MAX_DENSE_VERTICES:,}. Use a wider spacing, or sample the sparse SPDE field."
+            )
+        root = np.sqrt(self.mass)
+        values, vectors = np.linalg.eigh(self.stiffness.toarray() / np.outer(root, root))
+        return np.maximum(values, 0), vectors / root[:, None]
+
+    def locate(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, its triangle's three vertices and their barycentric weights."""
+        coordinates = as_points(points, 2)
+        found, triangle = self._tree.query_nearest(
+            shapely.points(coordinates), 1e-6 * np.sqrt(self.mass.min()), all_matches=False
+        )
+        outside = np.setdiff1d(np.arange(len(coordinates)), found)
+        if outside.size:
+            raise InputError(
+                f"Point {outside[0]}, at {coordinates[outside[0]].tolist()}, lies outside the mesh "
+                f"({outside.size} in all). Build the mesh on these points too."
+            )
+        corners = self.triangles[triangle]
+        spokes = self.vertices[corners] - coordinates[:, None]
+        opposite = _cross(np.roll(spokes, -1, axis=1), np.roll(spokes, 1, axis=1))
+        return corners, opposite / opposite.sum(axis=1, keepdims=True)
+
+    def projector(self, points: ArrayLike) -> sparse.csr_array:
+        """A, of shape (points, vertices): A @ field is the field at the points."""
+        corners, weights = self.locate(points)
+        starts = np.arange(0, corners.size + 1, 3)
+        shape = len(corners), self.num_vertices
+        return sparse.csr_array((weights.ravel(), corners.ravel(), starts), shape)
+
+    @cached_property
+    def _tree(self) -> shapely.STRtree:
+        return shapely.STRtree(shapely.polygons(self.vertices[self.triangles]))
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def _signed_areas(corners: np.ndarray) -> np.ndarray:
+    return _cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+
+
+def _is_flat(corners: np.ndarray) -> np.ndarray:
+    return np.abs(_signed_areas(corners)) <= 1e-9 * np.ptp(corners, axis=1).max(axis=1) ** 2
+
+
+def _lattice(hull: shapely.Geometry, spacing: float) -> np.ndarray:
+    region = hull.buffer(0.35 * spacing)
+    left, bottom, right, top = np.divide(region.bounds, spacing)
+    rise = np.sqrt(3) / 2
+    count = (right - left) * (top - bottom) / rise
+    if count > MAX_VERTICES:
+        raise InputError(
+            f"A spacing of {spacing:g} takes up to {count:,.0f} vertices, and the limit is "
+            f"{MAX_VERTICES:,}. Use a wider spacing, in the units of the points."
+        )
+    column, row = np.meshgrid(
+        np.arange(np.floor(left) - 1, right + 1), np.arange(np.floor(bottom / rise), top / rise + 1)
+    )
+    lattice = spacing * np.column_stack([(column + row % 2 / 2).ravel(), (row * rise).ravel()])
+    return lattice[shapely.contains_xy(region, lattice)]
+
+
+def _rings(hull: shapely.Geometry, spacing: float, margin: float) -> list[np.ndarray]:
+    """Vertices on ever wider outlines of the hull, ever further apart."""
+    rings, distance, side = [], 0.0, spacing
+    while not rings or distance < margin:
+        distance += side if not rings else side * np.sqrt(3) / 2
+        outline = hull.buffer(distance).exterior
+        shares = np.linspace(0, 1, max(round(outline.length / side), 6), endpoint=False)
+        rings.append(shapely.get_coordinates(outline.interpolate(shares, normalized=True)))
+        side *= _GROWTH
+    return rings
