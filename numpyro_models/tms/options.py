@@ -1,0 +1,21 @@
+"""The command-line flags that the TMS models share."""
+
+from numpyro_models.inference import Option
+
+# The keywords of `ReadOptions`. The command line hands a flag to `load` if `load` names it.
+READING = (
+    Option("response", str, "Model the log (default) or the raw amplitude.", "log|raw"),
+    Option("projection", str, "Drop z (default), or use the best-fitting plane.", "xy|tangent"),
+    Option("summary", str, "Of a waveform: range (default), sd, median or mean."),
+    Option("window", str, "The part of a waveform to use, in ms from the pulse.", "START,END"),
+    Option("timing", str, "Time of the first sample and between samples, in ms.", "START,STEP"),
+    Option("channel", int, "The EMG channel (default: the first)."),
+    Option("sheet", str, "A workbook's sheet (default: the one with the longest waveforms)."),
+)
+FLOOR = Option("floor", float, "Treat amplitudes up to this one as left-censored.", "UV")
+
+# The keywords of `Surface.hotspot`.
+LEVELS = (
+    Option("threshold", float, "The amplitude of the exceedance probability (default 300).", "UV"),
+    Option("active", float, "The amplitude that bounds the active area (default 50).", "UV"),
+)
