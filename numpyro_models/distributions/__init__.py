@@ -1,7 +1,7 @@
 """Sparse CAR and Matérn distributions for NumPyro."""
 
 from numpyro_models.distributions.bessel import bessel_k, log_bessel_k
-from numpyro_models.distributions.bym import BYM, BYM2
+from numpyro_models.distributions.bym import BYM, BYM2, BYMReparam
 from numpyro_models.distributions.car import CAR, LerouxCAR, PettittCAR
 from numpyro_models.distributions.correlation import matern
 from numpyro_models.distributions.dense import MaternProcess
@@ -19,6 +19,7 @@ __all__ = [
     "ICAR",
     "NNGP",
     "SPDE",
+    "BYMReparam",
     "LerouxCAR",
     "MaternProcess",
     "MultivariateCAR",

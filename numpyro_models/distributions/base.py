@@ -73,6 +73,9 @@ class GaussianField(Distribution):
 
 def as_float(value: Any) -> Array:
     """A floating-point JAX array. What is known stays `known`, even inside `jit`."""
+    if isinstance(value, np.ndarray):
+        # JAX remembers a NumPy array's dtype by identity, even across `enable_x64` scopes.
+        value = value.astype(jax.dtypes.canonicalize_dtype(value.dtype))
     with jax.ensure_compile_time_eval():
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

@@ -5,9 +5,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
+from numpyro.distributions import Distribution, Normal, constraints
+from numpyro.infer.reparam import Reparam
 
 from numpyro_models.distributions import laplacian
 from numpyro_models.distributions.base import (
@@ -84,7 +86,9 @@ class _Convolution(GaussianField):
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         smooth_key, noise_key = jax.random.split(key)
         smooth = ICAR(self.graph, scaled=self._scaled).sample(smooth_key, shape)
-        noise = jax.random.normal(noise_key, smooth.shape)
+        return self._combine(smooth, jax.random.normal(noise_key, smooth.shape))
+
+    def _combine(self, smooth: Array, noise: Array) -> Array:
         spatial = self._variances()[0][..., None]
         return jnp.sqrt(spatial) * smooth + jnp.sqrt(self._node_variance()) * noise
 
@@ -126,7 +130,7 @@ class BYM2(_Convolution):
 
     Each component is scaled on its own, so `scale` is the typical standard deviation of a node
     and `rho` the spatial share of its variance (Riebler et al., 2016). An island is
-    Normal(0, scale) (Freni-Sterrantino et al., 2018).
+    Normal(0, scale) (Freni-Sterrantino et al., 2018). As a latent site, use it with `BYMReparam`.
     """
 
     arg_constraints = {"rho": constraints.unit_interval, "scale": constraints.positive}
@@ -152,6 +156,30 @@ class BYM2(_Convolution):
 
     def _variances(self) -> tuple[Array, Array, Array]:
         return self.scale**2 * self.rho, self.scale**2 * (1 - self.rho), self.scale**2
+
+
+class BYMReparam(Reparam):
+    """Sample a latent BYM or BYM2 site as its two standardised parts, which suits NUTS better.
+
+    The parts are the new sites `<name>_smooth` and `<name>_noise`. Their density takes no linear
+    solve, and has no funnel as the independent variance goes to 0.
+    """
+
+    def __call__(self, name: str, fn: Distribution, obs: Array | None) -> tuple[None, Array]:
+        field, shape, event_dim = self._unwrap(fn)
+        if obs is not None or not isinstance(field, _Convolution):
+            raise InputError(
+                f"BYMReparam is for latent BYM and BYM2 sites, and {name!r} is not one."
+            )
+        parts = {
+            "smooth": ICAR(field.graph, scaled=field._scaled),
+            "noise": Normal().expand(field.event_shape).to_event(1),
+        }
+        smooth, noise = (
+            jnp.asarray(numpyro.sample(f"{name}_{suffix}", self._wrap(part, shape, event_dim)))
+            for suffix, part in parts.items()
+        )
+        return None, field.loc + field._combine(smooth, noise)
 
 
 def _factors(graph: Graph, scaled: bool) -> np.ndarray:

@@ -83,7 +83,7 @@ class NNGP(Process):
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         weights, sd = self._conditionals(raise_when_compiled=True)
-        order, parents = self.neighbours.order, self.neighbours.parents.clip(0)
+        order, parents = self.neighbours.order.astype(np.int32), self.neighbours.parents.clip(0)
         noise = sd * jax.random.normal(key, shape + self.event_shape, sd.dtype)
 
         def add_expected(field: Array, step: tuple) -> tuple[Array, None]:

@@ -5,6 +5,7 @@ A large one gets a few weighted stand-ins with nearly the same sum, so that one 
 every size and costs next to nothing inside a sampler.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -129,31 +130,48 @@ def _fitted(block: sparse.csr_array, mass: np.ndarray, singular: bool) -> Spectr
     symmetric = _symmetrised(block, mass)[order][:, order].tocsc()
     identity = sparse.eye_array(len(mass), format="csc")
 
-    grid = np.geomspace(low, high, 1000)
-    rows = [np.log(grid), np.ones_like(grid), grid / high, (grid / high) ** 2]
+    slopes: list[float] = []
     targets = [log_product, *(_moments(symmetric, singular) / high ** np.arange(3))]
-    everywhere = np.log1p(np.geomspace(0.1 / high, 10 / low, 100)[:, None] * grid)
-    curves = [np.zeros(len(everywhere))]
+
+    def design(values: np.ndarray) -> np.ndarray:
+        powers = (values / high) ** np.arange(3)[:, None]
+        return np.vstack([np.log(values), powers, np.log1p(np.outer(slopes, values))])
+
+    tolerance, everywhere = _TOLERANCE_PER_NODE * len(mass), np.geomspace(0.1 / high, 10 / low, 100)
+    curves = [np.zeros_like(everywhere)]
     for k in range(1, _MAX_FACTORISATIONS + 1):
         # Golden-ratio steps spread t evenly from 1 / high to 1 / low, however soon we stop.
         ratio = (low / high) ** (k * 0.6180339887 % 1)
-        t = (ratio / low - 1 / high) / (1 - ratio)
-        rows.append(np.log1p(t * grid))
-        targets.append(log_determinant(factorise(identity + t * symmetric, reorder=False)))
-        weights = _non_negative_solution(np.array(rows), np.array(targets))
-        curves.append(everywhere @ weights)
-        error = float(np.ptp(curves[-5:], axis=0).max())
-        if error < _TOLERANCE_PER_NODE * len(mass):
+        slopes.append((ratio / low - 1 / high) / (1 - ratio))
+        targets.append(log_determinant(factorise(identity + slopes[-1] * symmetric, reorder=False)))
+        values, weights, misfit = _match(design, np.array(targets), low, high, tolerance / 10)
+        curves.append(np.log1p(np.outer(everywhere, values)) @ weights)
+        error = float(np.ptp(curves[-5:], axis=0).max() + misfit)
+        if error < tolerance:
             break
-    return Spectrum(grid[weights > 0], weights[weights > 0], "fitted", error)
+    return Spectrum(values, weights, "fitted", error)
 
 
-def _non_negative_solution(rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _match(
+    design: Callable, targets: np.ndarray, low: float, high: float, tolerance: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Values and positive weights with design(values) @ weights near the targets, and how near."""
+    grid = coarse = np.geomspace(low, high, 500)
+    spacing = np.log(coarse[1] / coarse[0])
     # The rows are nearly dependent. Evening out their singular values keeps the solver from
     # stopping early; the floor keeps it from chasing rounding error.
-    left, singular_values, _ = np.linalg.svd(rows, full_matrices=False)
+    left, singular_values, _ = np.linalg.svd(design(coarse), full_matrices=False)
     whiten = left.T / np.maximum(singular_values, 1e-6 * singular_values[0])[:, None]
-    return nnls(whiten @ rows, whiten @ targets, maxiter=20 * rows.shape[1])[0]
+    for _ in range(6):
+        weights = nnls(whiten @ design(grid), whiten @ targets, maxiter=20 * len(grid))[0]
+        values, weights = grid[weights > 0], weights[weights > 0]
+        misfit = float(np.abs(design(values) @ weights - targets).max())
+        if misfit < tolerance:
+            break
+        # An isolated or much repeated eigenvalue lies between grid points: look more closely.
+        grid = np.union1d(coarse, np.outer(values, np.exp(spacing * np.linspace(-1, 1, 11))))
+        spacing /= 5
+    return values, weights, misfit
 
 
 def _estimated(block: sparse.csr_array, mass: np.ndarray, singular: bool, probes: int) -> Spectrum:
