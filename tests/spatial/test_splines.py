@@ -1,0 +1,28 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate
+
+from numpyro_models.spatial.splines import Spline
+
+
+def test_the_quadratic_basis_is_the_papers():
+    x = np.linspace(0, 1, 9)
+    scaled = [x**0, 12**0.5 * (x - 0.5), 180**0.5 * ((x - 0.5) ** 2 - 1 / 12)]
+    knots = [np.maximum(x - knot, 0) ** 2 for knot in (0.25, 0.5, 0.75)]
+    basis = Spline.at_quantiles(x, 2, 3).basis(x)
+    np.testing.assert_allclose(basis, np.transpose(scaled + knots), atol=1e-12)
+
+
+@given(st.lists(st.integers(0, 6), max_size=40), st.integers(0, 8))
+def test_knots_are_distinct_and_inside_however_many_points_tie(ticks, num_knots):
+    spline = Spline.at_quantiles(np.array([0, 6, *ticks]) / 6, 2, num_knots)
+    assert (np.diff([0, *spline.knots, 1]) > 0).all()
+    assert spline.size == len(spline.terms) == 3 + num_knots
+
+
+@given(st.integers(0, 5), st.floats(0, 0.45), st.floats(0.5, 1))
+def test_the_average_is_the_integral(degree, low, high):
+    spline = Spline(degree, (0.2, 0.6, 0.9))
+    area, _ = integrate.quad_vec(lambda x: spline.basis(x)[0], low, high, points=spline.knots)
+    np.testing.assert_allclose(spline.average(low, high), area / (high - low), atol=1e-8)
