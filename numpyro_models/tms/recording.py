@@ -19,12 +19,12 @@ from numpyro_models.io.text import listing
 
 ROLES = ("x", "y", "z", "mep", "target", "replicate", "subject")
 _ALIASES = {
-    "x": ("Loc. X",),
-    "y": ("Loc. Y",),
-    "z": ("Loc. Z",),
-    "mep": ("mep_uv",),
-    "target": ("Assoc. Target",),
-    "replicate": ("Rep",),
+    "x": "Loc. X",
+    "y": "Loc. Y",
+    "z": "Loc. Z",
+    "mep": "mep_uv",
+    "target": "Assoc. Target",
+    "replicate": "Rep",
 }
 _WAVEFORM = re.compile(r"emg[ _.]?data[ _.]?(\d*)", re.IGNORECASE)
 # What spreadsheets, pandas and R call a column that had no heading.
@@ -41,7 +41,7 @@ def read_recording(
 ) -> Table:
     """Read a file or a DataFrame. Of a workbook's sheets, take the one with most of the signal."""
     provenance = provenance or Provenance()
-    expect = [*ROLES, *(a for names in _ALIASES.values() for a in names), *(columns or {}).values()]
+    expect = [*ROLES, *_ALIASES.values(), *(columns or {}).values()]
     if not isinstance(source, pd.DataFrame):
         path = Path(source)
         cells.check_file(path)
@@ -63,12 +63,12 @@ def find_roles(
 ) -> dict[str, str]:
     """The column for each role that has one: as given, by the role's name, or by a device's."""
     given = {role.strip().casefold(): name for role, name in (columns or {}).items()}
-    aliases = dict(_ALIASES)
+    aliases = list(_ALIASES.items())
     if waveform_columns(table):  # only beside waveforms does ID mean the target
-        aliases["target"] += ("ID",)
-    for role, names in aliases.items():
-        if role not in given and table.find(role) is None:
-            given |= {role: name for name in reversed(names) if table.find(name)}
+        aliases.append(("target", "ID"))
+    for role, name in aliases:
+        if table.find(role) is None and table.find(name) and name not in given.values():
+            given.setdefault(role, name)
     return table.roles(required, [role for role in ROLES if role not in required], given)
 
 

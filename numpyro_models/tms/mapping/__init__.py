@@ -1,0 +1,41 @@
+"""The motor map of one TMS session, and its hotspot (Egbon 2023, chapter 4)."""
+
+from numpyro_models.tms.checking import check
+from numpyro_models.tms.mapping.analysis import (
+    criteria,
+    exceedance,
+    hotspot,
+    log_likelihood,
+    random_effects,
+    residuals,
+    smooth_effect,
+    surface,
+)
+from numpyro_models.tms.mapping.comparison import compare
+from numpyro_models.tms.mapping.data import Data, load
+from numpyro_models.tms.mapping.model import Priors, model
+from numpyro_models.tms.mapping.prediction import predict
+from numpyro_models.tms.mapping.simulate import Simulation, simulate
+from numpyro_models.tms.mapping.spec import SPEC, fit
+
+__all__ = [
+    "SPEC",
+    "Data",
+    "Priors",
+    "Simulation",
+    "check",
+    "compare",
+    "criteria",
+    "exceedance",
+    "fit",
+    "hotspot",
+    "load",
+    "log_likelihood",
+    "model",
+    "predict",
+    "random_effects",
+    "residuals",
+    "simulate",
+    "smooth_effect",
+    "surface",
+]

@@ -1,0 +1,115 @@
+"""The results of a fit: surface, hotspot, effects, residuals and criteria."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from numpyro_models.errors import InputError
+from numpyro_models.inference import Fit
+from numpyro_models.inference import criteria as scoring
+from numpyro_models.tms.geometry import Grid
+from numpyro_models.tms.mapping import prediction
+from numpyro_models.tms.mapping.data import LATTICES, Data
+from numpyro_models.tms.mapping.families import expected, frozen
+from numpyro_models.tms.surface import Hotspot, Surface
+
+_MOST_VALUES = 8_000_000  # in a matrix of draws by pulses
+_SURFACES: WeakKeyDictionary[Fit, Surface] = WeakKeyDictionary()
+
+
+def surface(fit: Fit) -> Surface:
+    """Draws of the expected response over the pulses' convex hull. It is computed once per fit.
+
+    Covariates are at their averages and random intercepts at zero. The next pulse gets random
+    intercepts of its own.
+    """
+    if fit not in _SURFACES:
+        _SURFACES[fit] = _surface(fit.data, prediction.thinned(fit))
+    return _SURFACES[fit]
+
+
+def hotspot(fit: Fit, *, threshold: float | None = None, active: float | None = None) -> Hotspot:
+    """The hotspot, centre of gravity and active area. The amplitudes default to the fit's."""
+    return surface(fit).hotspot(
+        fit.options["threshold"] if threshold is None else threshold,
+        fit.options["active"] if active is None else active,
+    )
+
+
+def exceedance(fit: Fit, threshold: float) -> float:
+    """The probability that the next pulse at the hotspot exceeds this amplitude."""
+    return hotspot(fit, threshold=threshold).exceedance
+
+
+def residuals(fit: Fit) -> np.ndarray:
+    """Each pulse's quantile residual at the posterior mean: standard normal if the model holds."""
+    data = fit.data
+    cdf = frozen(data.family, *_at_mean(fit)).cdf(data.pulses.response)
+    return scoring.quantile_residuals(cdf[0], data.pulses.censored)
+
+
+def log_likelihood(fit: Fit) -> np.ndarray:
+    """(draw, pulse), as densities of the amplitude whatever the modelled scale."""
+    data = fit.data
+    draws = prediction.thinned(fit, min(prediction.MOST_DRAWS, _MOST_VALUES // len(data.pulses)))
+    predictor = prediction.at_pulses(data, draws)
+    return _log_likelihood(data, predictor, prediction.dispersion(data, draws))
+
+
+def criteria(fit: Fit) -> scoring.Criteria:
+    """DIC, WAIC, CPO and PSIS-LOO, comparable between fields, families and response scales."""
+    return scoring.criteria(log_likelihood(fit), _log_likelihood(fit.data, *_at_mean(fit))[0])
+
+
+def smooth_effect(fit: Fit) -> pd.DataFrame:
+    """The smooth with its line, centred, at its knots: `mean` and a central 95% band."""
+    effects = fit.data.effects
+    if effects.smooth is None:
+        raise InputError("This fit has no smooth. Load the data with smooth=COLUMN.")
+    beta = fit.draws("coefficients") @ effects.to_beta.T
+    slope = beta[:, [effects.design.terms.index(effects.smooth)]]
+    curves = fit.draws("smooth") + slope * (effects.knots - effects.knots.mean())
+    return _bands(curves, pd.Index(effects.knots, name=effects.smooth))
+
+
+def random_effects(fit: Fit) -> pd.DataFrame:
+    """Each random intercept's `mean` and central 95% interval, by column and label."""
+    if not fit.data.effects.groups:
+        raise InputError("This fit has no random intercepts. Load the data with random=COLUMN.")
+    return _bands(fit.draws("group_effect"), fit.data.effects.levels)
+
+
+def _surface(data: Data, draws: prediction.Draws) -> Surface:
+    grid = Grid.covering(data.pulses.points)
+    predictor = prediction.on_grid(data, draws, grid.points)
+    spread, new_groups = prediction.dispersion(data, draws), np.zeros((1, 1))
+    if data.effects.groups:
+        sd = np.linalg.norm(draws["group_sd"], axis=1, keepdims=True)
+        new_groups = np.random.default_rng(1).normal(0, sd)
+    return Surface(
+        data.pulses,
+        grid,
+        expected(data.family, predictor, spread),
+        lambda at: frozen(data.family, predictor[:, at] + new_groups, spread),
+        data.nodes[data.locate(grid.points).index[:, 0]] if data.field in LATTICES else None,
+    )
+
+
+def _at_mean(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    means = {name: v.mean(axis=0, keepdims=True) for name, v in prediction.thinned(fit).items()}
+    return prediction.at_pulses(fit.data, means), prediction.dispersion(fit.data, means)
+
+
+def _log_likelihood(data: Data, predictor: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    pulses = data.pulses
+    values = frozen(data.family, predictor, spread).logpdf(pulses.response) + pulses.log_jacobian
+    if pulses.censored.any():
+        below = frozen(data.family, predictor[:, pulses.censored], spread)
+        values[:, pulses.censored] = below.logcdf(data.floor)
+    return values
+
+
+def _bands(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    return pd.DataFrame({"mean": draws.mean(axis=0), "lower": lower, "upper": upper}, index)

@@ -1,0 +1,84 @@
+"""The findings of a fit, in words and pictures."""
+
+import numpy as np
+import pandas as pd
+
+from numpyro_models.inference import Fit
+from numpyro_models.io.text import counted
+from numpyro_models.report import Picture, Section
+from numpyro_models.tms.mapping import analysis, plots
+from numpyro_models.tms.mapping.data import Data
+from numpyro_models.tms.plots import plot_pulses
+from numpyro_models.tms.report import criteria_section, hotspot_section
+
+FIELD_NAMES = {
+    "spde": "SPDE",
+    "matern": "exact Matérn",
+    "icar": "ICAR",
+    "bym": "BYM",
+    "leroux": "Leroux",
+}
+
+
+def sections(fit: Fit, threshold: float | None = None) -> list[Section]:
+    pulses, options = fit.data.pulses, fit.options
+    threshold = options["threshold"] if threshold is None else threshold
+    caption = "The pulses as they were modelled. A censored one is drawn at the floor."
+    return [
+        hotspot_section(analysis.surface(fit), threshold, options["active"]),
+        Section("Data and model", [describe(fit.data), Picture(plot_pulses(pulses), caption)]),
+        _parameter_section(fit),
+        criteria_section(pulses, analysis.criteria(fit), analysis.residuals(fit)),
+    ]
+
+
+def describe(data: Data) -> str:
+    pulses, effects = data.pulses, data.effects
+    text = (
+        f"{counted(len(pulses), 'pulse')} at {counted(len(set(pulses.target)), 'target')}. The "
+        f"{pulses.label} has the {data.family} family and the {FIELD_NAMES[data.field]} field, in "
+        f"the {'x-y' if pulses.plane.projection == 'xy' else 'tangent'} plane. Fixed effects: "
+        f"{', '.join(effects.design.terms)}."
+    )
+    if effects.groups:
+        text += f" Random intercepts: {', '.join(effects.groups)}."
+    if effects.smooth:
+        text += f" Smooth: {effects.smooth}."
+    if pulses.floor is not None:
+        count = counted(int(pulses.censored.sum()), "amplitude")
+        text += f" Censored at {pulses.floor:g}: {count}."
+    return text
+
+
+def parameter_table(fit: Fit) -> pd.DataFrame:
+    """Hyperparameters and fixed effects: mean, sd, central 95% interval, ESS and R-hat."""
+    names = (*plots.PARAMETERS, "group_sd", "beta", "beta_spatial")
+    table = fit.summary[fit.summary.index.str.split("[").str[0].isin(names)]
+    return table[["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]].round({"ess_bulk": 0})
+
+
+def _parameter_section(fit: Fit) -> Section:
+    data, blocks = fit.data, list[str | Picture | pd.DataFrame]()
+    if "range" in fit.posterior:
+        low, middle, high = np.quantile(fit.draws("range"), [0.025, 0.5, 0.975])
+        blocks.append(
+            f"Responses are nearly independent at a distance (the range) of {middle:.3g}, with a "
+            f"95% interval of {low:.3g} to {high:.3g}."
+        )
+        spacing = float(np.sqrt(np.median(data.mesh.mass) * 2 / np.sqrt(3)))
+        if data.field == "spde" and middle < 3 * spacing:
+            blocks.append(
+                f"That is short for a mesh with a spacing of {spacing:.2g}, which blurs such "
+                "detail. Fit again with a smaller --spacing, or with --field matern."
+            )
+    if data.effects.restricted:
+        blocks.append(
+            "beta is from restricted spatial regression, which credits the covariates with all "
+            "that they share with the field; its intervals tend to be too narrow. beta_spatial "
+            "leaves that to the field."
+        )
+    blocks.append(parameter_table(fit))
+    blocks.append(Picture(plots.plot_parameters(fit), "Posterior draws, and their medians."))
+    if figure := plots.plot_effects(fit):
+        blocks.append(Picture(figure, "Posterior means with 95% intervals."))
+    return Section("Parameters", blocks)
