@@ -1,0 +1,116 @@
+"""The sampler's work on single fibres: draw z, and reduce it to what the other steps need."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_models.distributions import laplacian
+from numpyro_models.distributions.base import take
+from numpyro_models.inference.probit import quantile_above
+from numpyro_models.muscle.data import Data
+from numpyro_models.spatial import Graph
+
+_BATCHES = 16
+_LANES = 32  # XLA vectorises a batch poorly unless its size is a multiple of this
+_UNBOUNDED = -30.0
+
+
+class Products(NamedTuple):
+    """Inner products under Q(rho), of X = (1, delta), the fibre covariates F, and z.
+
+    Those with X are per fascicle, along the last axis.
+    """
+
+    xx: Array  # (2, 2, fascicles)
+    fx: Array  # (terms, 2, fascicles)
+    zx: Array  # (2, fascicles)
+    ff: Array  # (terms, terms)
+    zf: Array  # (terms,)
+
+
+def log_det_precision(graph: Graph, rho: Array) -> Array:
+    """log det(I + |rho| D - rho W), from the eigenvalues of D - W or of D + W."""
+    spectra = [laplacian.graph_spectrum(graph, False, negative) for negative in (False, True)]
+    branches = [lambda r, s=s: laplacian.log_determinant(s, jnp.ones_like(r), r) for s in spectra]
+    return jax.lax.cond(rho >= 0, *branches, jnp.abs(rho))
+
+
+class FibreLevel:
+    def __init__(self, data: Data) -> None:
+        geometry = data.geometry
+        self.graph, self.fascicle = geometry.fibre_graph, geometry.fascicle
+        self.edge, self.covariates = geometry.fibre_edge, data.design("fibre")
+        self.num_fascicles = len(data.fascicles)
+        self.batches, self.neighbours = _independent_batches(self.graph)
+        self.batch_degree = np.sum(self.neighbours < len(self.edge), axis=1)
+
+        # Q = I + (|rho| - rho) D + rho (D - W), so products of fixed columns have three parts.
+        columns = np.column_stack([np.ones(len(self.edge)), self.edge, self.covariates])
+        parts = [columns, self.graph.degree[:, None] * columns, self.graph.laplacian @ columns]
+        self._with_x = np.array(
+            [
+                [[np.bincount(self.fascicle, x * column) for x in columns.T[:2]] for column in p.T]
+                for p in parts
+            ]
+        )
+        self._with_f = np.array([self.covariates.T @ part[:, 2:] for part in parts])
+
+    def mean(self, beta: Array, coef: Array) -> Array:
+        """Of z, for `beta` (2, fascicles) and the coefficients of the fibre covariates."""
+        intercept, slope = (take(effect, self.fascicle) for effect in beta)
+        return intercept + slope * self.edge + self.covariates @ coef
+
+    def draw(self, key: Array, z: Array, mean: Array, rho: Array, sign: Array) -> Array:
+        """A Gibbs sweep over z, each value on the side of zero that its `sign` demands."""
+
+        def update(deviation: Array, batch: tuple) -> tuple[Array, None]:
+            fibres, neighbours, degree, centre, side, uniform = batch
+            precision = 1 + jnp.abs(rho) * degree
+            pull, root = rho * take(deviation, neighbours).sum(0) / precision, jnp.sqrt(precision)
+            bound = jnp.where(side == 0, _UNBOUNDED, -side * (centre + pull) * root)
+            # Single precision is several times quicker, and exact far beyond Monte Carlo error.
+            normal = quantile_above(uniform, bound.astype(jnp.float32))
+            new = pull + jnp.where(side < 0, -normal, normal) / root
+            return deviation.at[fibres].set(jnp.where(fibres < len(z), new, 0)), None
+
+        uniform = jax.random.uniform(key, self.batches.shape, jnp.float32, minval=2.0**-25)
+        centre, side = (take(jnp.append(values, 0), self.batches) for values in (mean, sign))
+        batches = self.batches, self.neighbours, self.batch_degree, centre, side, uniform
+        return mean + jax.lax.scan(update, jnp.append(z - mean, 0), batches)[0][:-1]
+
+    def squares(self, deviation: Array) -> Array:
+        """The three parts of deviation' Q deviation, to be weighed by `weights`."""
+        square = deviation**2
+        rough = laplacian.roughness(self.graph, deviation)
+        return jnp.stack([square.sum(), jnp.sum(square * self.graph.degree), rough])
+
+    def products(self, z: Array, rho: Array) -> Products:
+        weight = self.weights(rho)
+        qz = z + weight[1] * self.graph.degree * z + weight[2] * laplacian.multiply(self.graph, z)
+        sums = [
+            jax.ops.segment_sum(x, self.fascicle, self.num_fascicles) for x in (qz, qz * self.edge)
+        ]
+        with_x, ff = (jnp.tensordot(weight, parts, 1) for parts in (self._with_x, self._with_f))
+        return Products(with_x[:2], with_x[2:], jnp.stack(sums), ff, qz @ self.covariates)
+
+    @staticmethod
+    def weights(rho: Array) -> Array:
+        return jnp.stack([jnp.ones_like(rho), jnp.abs(rho) - rho, rho])
+
+
+def _independent_batches(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
+    """Equal batches of nodes of one colour, and their neighbours (batch, neighbour, node).
+
+    Gaps hold the number of nodes, which points at a spare zero.
+    """
+    spare = graph.num_nodes
+    size = _LANES * -(-spare // (_BATCHES * _LANES))
+    colours = [np.flatnonzero(graph.colours == colour) for colour in np.unique(graph.colours)]
+    padded = [np.pad(nodes, (0, -len(nodes) % size), constant_values=spare) for nodes in colours]
+    batches = np.concatenate(padded).reshape(-1, size).astype(np.uint32)
+    table = np.full((spare + 1, max(graph.degree.max(), 1)), spare, np.uint32)
+    table[:-1][np.arange(table.shape[1]) < graph.degree[:, None]] = graph.adjacency.indices
+    return batches, table[batches].transpose(0, 2, 1).copy()
