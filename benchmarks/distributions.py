@@ -21,7 +21,7 @@ from numpyro_models.spatial import Graph, NearestNeighbours
 
 
 def measure(prepare: Callable, size: int, calls: int, *options: object) -> dict[str, float]:
-    """Time from nothing to the first gradient in the parameters and the field, then `calls` more."""
+    """Time the first gradient, in the parameters and the field, from nothing; then `calls` more."""
     jax.block_until_ready(jax.jit(lambda x: x + 1)(0))  # Start the backend.
     start = time.perf_counter()
     log_prob, parameters, field = prepare(size, *options)
@@ -84,7 +84,9 @@ def our_nngp(size: int) -> tuple:
 
 
 def lattice() -> None:
-    ours = in_new_process(measure, our_car, 4900, 1000)
+    """Ours takes under a second, so it is the median of five processes, to even out noise."""
+    runs = [in_new_process(measure, our_car, 4900, 1000) for _ in range(5)]
+    ours = {key: float(np.median([run[key] for run in runs])) for key in runs[0]}
     show("CAR, 70 x 70", **ours)
     for mode in ("sparse", "dense"):
         theirs = in_new_process(measure, numpyro_car, 4900, 1000, mode == "sparse")
@@ -96,6 +98,13 @@ def large() -> None:
     show("ICAR, 1000 x 1000", **in_new_process(measure, our_icar, 1_000_000, 50))
     show("CAR, 317 x 317", **in_new_process(measure, our_car, 317**2, 200))
     show("CAR, Delaunay, 100,000", **in_new_process(measure, our_car, 100_000, 200, True))
+    show("one draw, 317 x 317", **in_new_process(draw_seconds, 317**2))
+
+
+def draw_seconds(size: int) -> dict[str, float]:
+    graph, key = square_lattice(size), jax.random.key(0)
+    fields = {"car_s": CAR(graph, 0.99), "icar_s": ICAR(graph)}
+    return {name: median_seconds(partial(field.sample, key), 1) for name, field in fields.items()}
 
 
 def nngp() -> None:

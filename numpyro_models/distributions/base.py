@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 class GaussianField(Distribution):
     """A field around `loc`. Subclasses give the density and the draws of the deviation from it."""
 
-    pytree_data_fields = ("loc",)
+    pytree_data_fields: tuple[str, ...] = ("loc",)
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ def as_float(value: Any) -> Array:
         # JAX remembers a NumPy array's dtype by identity, even across `enable_x64` scopes.
         value = value.astype(jax.dtypes.canonicalize_dtype(value.dtype))
     with jax.ensure_compile_time_eval():
-        array = jnp.asarray(value)
+        array = jax.device_put(value) if isinstance(value, float) else jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 

@@ -95,9 +95,11 @@ class _ProperCAR(GaussianField):
             log_det = jnp.where(rho >= 0, log_det, other)
         if self._by_degree:
             log_det += float(np.log(graph.degree).sum())
-        diagonal = _diagonal(graph, self._by_degree, ridge, rho)
-        quadratic = jnp.sum(diagonal * deviation**2, -1) + rho * laplacian.roughness(
-            graph, deviation
+        by_degree = jnp.sum(constant(graph.degree, deviation) * deviation**2, axis=-1)
+        quadratic = (
+            ridge * (by_degree if self._by_degree else jnp.sum(deviation**2, axis=-1))
+            + (jnp.abs(rho) - rho) * by_degree
+            + rho * laplacian.roughness(graph, deviation)
         )
         return 0.5 * (
             log_det

@@ -121,7 +121,7 @@ def _any_smoothness_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @cache
-def _polynomials(order: int) -> tuple[list[float], list[float], list[float]]:
+def _polynomials(order: int) -> tuple[list, list, list]:
     """For K of order 0 or 1: two power series in x^2 / 4 up to x = 2, and a fit beyond."""
     k = np.arange(12)
     bessel_i = 1 / (special.factorial(k) * special.factorial(k + order))

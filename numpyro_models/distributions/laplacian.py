@@ -97,7 +97,7 @@ def edge_noise(graph: Graph, key: Array, sign: ArrayLike = 1.0) -> Array:
     """One draw with covariance D - sign W, for a sign of 1 or -1."""
     noise = jax.random.normal(key, (graph.num_edges,))
     first, second = graph.edges.T.astype(np.uint32)
-    return jnp.zeros(graph.num_nodes).at[first].add(noise).at[second].add(-sign * noise)
+    return jnp.zeros(graph.num_nodes).at[first].add(noise).at[second].add(sign * -noise)
 
 
 def checked_spectrum(matrix: sparse.csr_array, mass: np.ndarray) -> Spectrum:

@@ -1,10 +1,11 @@
 """The nearest-neighbour Gaussian process (Vecchia, 1988; Datta et al., 2016)."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
 
 from numpyro_models.distributions.base import LOG_2PI, as_float, safe_sqrt, take
@@ -49,25 +50,23 @@ class NNGP(Process):
     def _regressions(
         self, kernel: Kernel, targets: np.ndarray, parents: np.ndarray
     ) -> tuple[Array, Array]:
-        """Weights (..., targets, k) on the parents' values, and the field's variance given them."""
-        offsets = as_float(self.neighbours.points[parents] - targets[:, None])
-        count, is_parent = len(parents), parents >= 0
-        if count <= _CHUNK:
-            return _regress(kernel, self.jitter, offsets, is_parent)
-        # Recomputing each chunk for the gradient keeps memory at n k numbers, not n k^2.
-        num_chunks = -(-count // _CHUNK)
+        """Weights (k, ..., targets) on the parents' values, and the field's variance given them."""
+        count, num_chunks = len(parents), -(-len(parents) // _CHUNK)
         chunks = np.resize(np.arange(count), (num_chunks, -(-count // num_chunks)))
-        with jax.ensure_compile_time_eval():
-            arguments = offsets[chunks], is_parent[chunks]
-        weights, variance = lax.map(
-            jax.checkpoint(lambda chunk: _regress(kernel, self.jitter, *chunk), prevent_cse=False),
-            arguments,
+        offsets = (self.neighbours.points[parents] - targets[:, None])[chunks]
+        arguments = as_float(np.moveaxis(offsets, 1, -1)), (parents >= 0)[chunks].mT
+
+        def regress(chunk: Sequence) -> tuple[Array, Array]:
+            return _regress(kernel, self.jitter, *chunk)
+
+        if num_chunks == 1:
+            return regress([argument[0] for argument in arguments])
+        # Recomputing each chunk for the gradient keeps memory at n k numbers, not n k^2.
+        weights, variance = (
+            jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., :count]
+            for part in lax.map(jax.checkpoint(regress, prevent_cse=False), arguments)
         )
-        weights, variance = jnp.moveaxis(weights, 0, -3), jnp.moveaxis(variance, 0, -2)
-        return (
-            weights.reshape(*weights.shape[:-3], chunks.size, -1)[..., :count, :],
-            variance.reshape(*variance.shape[:-2], -1)[..., :count],
-        )
+        return weights, variance
 
     def _conditionals(self, *, raise_when_compiled: bool = False) -> tuple[Array, Array]:
         kernel, neighbours = self._kernel, self.neighbours
@@ -78,7 +77,7 @@ class NNGP(Process):
 
     def _log_density(self, deviation: Array) -> Array:
         weights, sd = self._conditionals()
-        expected = jnp.sum(weights * take(deviation, self.neighbours.parents.clip(0)), axis=-1)
+        expected = _weighted_sum(weights, deviation, self.neighbours.parents)
         return -jnp.sum(0.5 * (((deviation - expected) / sd) ** 2 + LOG_2PI) + jnp.log(sd), axis=-1)
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -90,7 +89,7 @@ class NNGP(Process):
             point, its_parents, weight = step
             return field.at[..., point].add(jnp.sum(weight * take(field, its_parents), -1)), None
 
-        steps = order, parents[order], jnp.moveaxis(take(weights.mT, order), -1, 0)
+        steps = order, parents[order], jnp.swapaxes(take(weights, order), 0, -1)
         return lax.scan(add_expected, noise, steps)[0]
 
     def _kriger(self, new_points: ArrayLike) -> Kriger:
@@ -99,37 +98,61 @@ class NNGP(Process):
 
         def krige(kernel: Kernel, deviation: Array) -> tuple[Array, Array]:
             weights, variance = self._regressions(kernel, targets, nearest)
-            return jnp.sum(weights * take(deviation, nearest), axis=-1), variance
+            return _weighted_sum(weights, deviation, nearest), variance
 
         return krige
 
 
+def _weighted_sum(weights: Array, field: Array, parents: np.ndarray) -> Array:
+    return jnp.sum(jnp.moveaxis(weights, 0, -2) * take(field, parents.clip(0).T), axis=-2)
+
+
 def _regress(
-    kernel: Kernel, jitter: float | None, offsets: Array, is_parent: Array | np.ndarray
+    kernel: Kernel, jitter: float | None, offsets: Array, is_parent: Array
 ) -> tuple[Array, Array]:
-    """Regress the field at the origin on noisy values at `offsets`, (points, k, dimensions)."""
-    k, kernel = offsets.shape[1], kernel.expanded(2)
+    """Regress the field at the origin on noisy values at `offsets`, (k, dimensions, points)."""
+    k, batch_axes = len(offsets), tuple(range(1, 1 + max(p.ndim for p in kernel)))
+    kernel = kernel.expanded(1)
     # Each pair is evaluated once; the origin is the last of the k + 1 places.
-    places = jnp.pad(offsets, ((0, 0), (0, 1), (0, 0))).mT
-    present = jnp.pad(is_parent, ((0, 0), (0, 1)), constant_values=True)
+    places = jnp.pad(offsets, ((0, 1), (0, 0), (0, 0)))
+    present = jnp.pad(is_parent, ((0, 1), (0, 0)), constant_values=True)
     first, second = np.tril_indices(k + 1, -1)
-    distance = safe_sqrt(jnp.sum((take(places, first) - take(places, second)) ** 2, axis=1))
-    pairs = kernel.covariance(distance) * (take(present, first) & take(present, second))
-    total = kernel.scale**2 + kernel.nugget(jitter, pairs.dtype)
-    pairs, total = jnp.broadcast_arrays(pairs, total)
+    squares = [(axis[first] - axis[second]) ** 2 for axis in places.swapaxes(0, 1)]
+    distance = safe_sqrt(sum(squares[1:], squares[0]))
+    pairs = kernel.covariance(jnp.expand_dims(distance, batch_axes))
+    pairs *= jnp.expand_dims(present[first] & present[second], batch_axes)
+    pairs, total = jnp.broadcast_arrays(pairs, kernel.scale**2 + kernel.nugget(jitter, pairs.dtype))
     slot = np.full((k + 1, k + 1), len(first))
     slot[first, second] = slot[second, first] = np.arange(len(first))
-    matrix, cross = (
-        take(jnp.concatenate([pairs, total[..., :1]], -1), slot[:k, :k]),
-        pairs[..., -k:],
-    )
+    cross = pairs[-k:]
+    weights = _solve_many(jnp.concatenate([pairs, total[:1]])[slot[:k, :k]], cross)
+    return weights, kernel.scale**2 - jnp.sum(weights * cross, axis=0)
 
-    # Differentiating the solve, not the factorisation, makes the gradient k^2 work per point.
-    factor = jnp.linalg.cholesky(lax.stop_gradient(matrix), symmetrize_input=False)
-    weights = lax.custom_linear_solve(
-        lambda x: jnp.sum(matrix * x[..., None, :], axis=-1),
-        cross,
-        lambda _, right: cho_solve((factor, True), right[..., None])[..., 0],
-        symmetric=True,
+
+def _solve_many(matrix: Array, right: Array) -> Array:
+    """Solve positive definite systems (k, k, ...) for (k, ...), by L D L' across all at once.
+
+    LAPACK's batched routines can deadlock on the CPU when a gradient runs two of them together.
+    Differentiating the solve, not the factorisation, makes the gradient k^2 work per system.
+    """
+    rows = jnp.arange(len(right))
+
+    def eliminate(state: tuple, j: Array) -> tuple[tuple, tuple[Array, Array]]:
+        # Applying each column one step late lets XLA update the matrix in place.
+        rest, column, row = state
+        rest -= column[:, None] * row
+        row = rest[j]
+        pivot = jnp.where(row[j] > 0, row[j], jnp.nan)
+        column = jnp.where(lax.expand_dims(rows > j, range(1, right.ndim)), row / pivot, 0)
+        return (rest, column, row), (column, pivot)
+
+    zeros = jnp.zeros_like(right)
+    columns, pivots = lax.scan(eliminate, (lax.stop_gradient(matrix), zeros, zeros), rows)[1]
+
+    def substitute(_: object, x: Array) -> Array:
+        x = lax.scan(lambda x, j: (x - columns[j] * x[j], None), x, rows)[0] / pivots
+        return lax.scan(lambda x, j: (x - columns[:, j] * x[j], None), x, rows, reverse=True)[0]
+
+    return lax.custom_linear_solve(
+        lambda x: jnp.sum(matrix * x, axis=1), right, substitute, symmetric=True
     )
-    return weights, (kernel.scale**2 - jnp.sum(weights * cross, axis=-1, keepdims=True))[..., 0]

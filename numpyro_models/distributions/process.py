@@ -57,7 +57,7 @@ class Process(GaussianField):
     }
     reparametrized_params = [*arg_constraints, "loc"]
     support = constraints.real_vector
-    pytree_aux_fields = ("jitter",)
+    pytree_aux_fields: tuple[str, ...] = ("jitter",)
 
     def __init__(
         self,

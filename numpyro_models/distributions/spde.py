@@ -137,7 +137,7 @@ class SPDEMarginal(DenseProcess):
         mass = sparse.diags_array(mesh.mass)
 
         def krige(kernel: Kernel, deviation: Array) -> tuple[np.ndarray, np.ndarray]:
-            kernel = kernel._make(map(float, kernel))
+            kernel = jax.tree.map(float, kernel)
             noise = kernel.nugget(self.jitter, np.float64)
             operator = 8 / kernel.range**2 * mass + mesh.stiffness
             prior = operator @ mass.power(-1) @ operator / _source_variance(*kernel[:2])

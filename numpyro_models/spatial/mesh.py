@@ -168,9 +168,10 @@ def _lattice(hull: shapely.Geometry, spacing: float) -> np.ndarray:
 
 def _rings(hull: shapely.Geometry, spacing: float, margin: float) -> list[np.ndarray]:
     """Vertices on ever wider outlines of the hull, ever further apart."""
-    rings, distance, side = [], 0.0, spacing
+    rings: list[np.ndarray] = []
+    distance, side = 0.0, spacing
     while not rings or distance < margin:
-        distance += side if not rings else side * np.sqrt(3) / 2
+        distance += side * np.sqrt(3) / 2 if rings else side
         outline = hull.buffer(distance).exterior
         shares = np.linspace(0, 1, max(round(outline.length / side), 6), endpoint=False)
         rings.append(shapely.get_coordinates(outline.interpolate(shares, normalized=True)))

@@ -98,6 +98,8 @@ def log_pseudo_determinant(laplacian: sparse.csr_array) -> tuple[float, float]:
 
 
 def _symmetrised(block: sparse.csr_array, mass: np.ndarray) -> sparse.csr_array:
+    if np.all(mass == 1):
+        return block
     inverse_root = sparse.diags_array(mass**-0.5)
     return (inverse_root @ block @ inverse_root).tocsr()
 
@@ -144,6 +146,8 @@ def _fitted(block: sparse.csr_array, mass: np.ndarray, singular: bool) -> Spectr
         ratio = (low / high) ** (k * 0.6180339887 % 1)
         slopes.append((ratio / low - 1 / high) / (1 - ratio))
         targets.append(log_determinant(factorise(identity + slopes[-1] * symmetric, reorder=False)))
+        if k < np.log(high / low) - 2:  # Too few yet to be worth fitting.
+            continue
         values, weights, misfit = _match(design, np.array(targets), low, high, tolerance / 10)
         curves.append(np.log1p(np.outer(everywhere, values)) @ weights)
         error = float(np.ptp(curves[-5:], axis=0).max() + misfit)
