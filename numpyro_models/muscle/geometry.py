@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import shapely
 from scipy.spatial import KDTree
 
 from numpyro_models.spatial import Graph
@@ -18,7 +17,7 @@ class Geometry:
         points: (fibres, 2).
         fascicle: Each fibre's fascicle, numbered from 0.
         section: Each fascicle's section, numbered from 0.
-        centres: (fascicles, 2), the centroids of their outlines.
+        centres: (fascicles, 2), the centroids of their alpha-shapes.
         fibre_graph: Neighbouring fibres, always of one fascicle.
         fascicle_graph: Neighbouring fascicles.
         fibre_edge: The paper's delta: a fibre's inverse distance to its fascicle's outline,
@@ -56,14 +55,15 @@ def build_geometry(
     # half a spacing further out.
     margin = spacing / 2
 
-    fibre_edge, fibre_links, outlines, gaps = np.zeros(len(points)), [], [], []
+    fibre_edge, fibre_links, outlines, gaps, centroids = np.zeros(len(points)), [], [], [], []
     for rows, j in zip(members(fascicle), section, strict=True):
         shape = alpha_shape(points[rows], alpha)
         fibre_edge[rows] = _standardise(1 / (shape.depth(points[rows]) + margin[j]))
         fibre_links.append(rows[shape.graph.edges])
         outlines.append(shape.outline(margin[j]))
         gaps.append(shape.widest_gap / spacing[j])
-    centres = np.array([shapely.Polygon(ring).centroid.coords[0] for ring in outlines])
+        centroids.append(shape.polygon.centroid.coords[0])
+    centres = np.array(centroids)
 
     fascicle_edge, fascicle_links, section_outlines = np.zeros(len(section)), [], []
     for j, rows in enumerate(members(section)):

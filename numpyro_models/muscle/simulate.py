@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from numpyro import handlers
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 
 from numpyro_models.errors import InputError
@@ -16,8 +16,8 @@ from numpyro_models.io.provenance import Provenance
 from numpyro_models.io.text import listing
 from numpyro_models.muscle.data import Data
 from numpyro_models.muscle.geometry import group_means, patches
-from numpyro_models.muscle.model import model
 from numpyro_models.muscle.reading import load
+from numpyro_models.spatial import Graph
 
 # The posterior means in Table 1 of Davies et al. (2019).
 TABLE_1 = {
@@ -49,7 +49,9 @@ def simulate(
     seed: int = 0,
     **values: ArrayLike,
 ) -> Simulation:
-    """Draw sections, and their fibres' types from `model`.
+    """Draw sections, and their fibres' types.
+
+    The draws use NumPy and no code of `model`, so recovering them is a check on it.
 
     Args:
         fibres: Per section.
@@ -61,13 +63,14 @@ def simulate(
         **values: Parameters by name, such as `rho=-0.1` or `section_coef=[[-0.01, 0]]`. By
             default the paper's Table 1, `section_sd` (0.1, 0.05), and no effect of covariates.
     """
+    rng = np.random.default_rng(seed)
     if like is None:
         if not (1 <= fascicles <= fibres / 5 and sections >= 1):
             raise InputError(
                 f"Cannot simulate {sections} x {fibres} fibres in {fascicles} fascicles. Ask for "
                 "a section or more, a fascicle or more, and five or more fibres per fascicle."
             )
-        table = _layout(fibres, fascicles, sections, np.random.default_rng(seed))
+        table = _layout(fibres, fascicles, sections, rng)
         terms = [name for name in ("age", "disease") if name in table]
         like = load(table, section_formula=" + ".join(terms))
         notes = Provenance(["These data are simulated.", *like.provenance.notes])
@@ -75,14 +78,8 @@ def simulate(
         table = _table_of(like)
         notes = Provenance(["These types are simulated.", *like.provenance.notes])
 
-    fixed = _parameters(like, values)
-    with jax.enable_x64(True):
-        program = handlers.seed(handlers.substitute(model, fixed), seed)
-        trace = handlers.trace(program).get_trace(like, observed=False)
-    truth = {name: np.asarray(site["value"]) for name, site in trace.items()}
-    if truth["nu"][0] < 0:
-        truth |= {"nu": -truth["nu"], "u": -truth["u"]}
-    mark = truth.pop("type")
+    truth = _draw(like, _parameters(like, values), rng)
+    mark = truth["z"] > 0
     data = replace(like, mark=mark, provenance=notes)
     return Simulation(data, truth, table.assign(type=np.array(like.types)[mark.astype(int)]))
 
@@ -106,6 +103,35 @@ def _parameters(data: Data, values: dict[str, ArrayLike]) -> dict[str, np.ndarra
             raise InputError(f"{name} is {value}. Give finite values of shape {fixed[name].shape}.")
         fixed[name] = given
     return fixed
+
+
+def _draw(
+    data: Data, truth: dict[str, np.ndarray], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    geometry, sign = data.geometry, -1 if truth["nu"][0] < 0 else 1
+    nu, u = sign * truth["nu"], _car(geometry.fascicle_graph, float(truth["xi"]), rng)
+    beta = truth["alpha"] + np.outer(geometry.fascicle_edge, truth["gamma"]) + np.outer(u, nu)
+    beta += truth["sigma"] * rng.normal(size=beta.shape)
+    if "fascicle" in data.covariates:
+        beta += data.design("fascicle") @ truth["fascicle_coef"]
+    if "section" in data.covariates:
+        beta += (data.design("section") @ truth["section_coef"])[geometry.section]
+    drawn = {"nu": nu, "u": u, "beta": beta}
+    if len(data.sections) > 1:
+        drawn["section_effect"] = truth["section_sd"] * rng.normal(size=(len(data.sections), 2))
+        beta += drawn["section_effect"][geometry.section]
+    z = beta[geometry.fascicle, 0] + beta[geometry.fascicle, 1] * geometry.fibre_edge
+    if "fibre" in data.covariates:
+        z += data.design("fibre") @ truth["fibre_coef"]
+    return truth | drawn | {"z": z + _car(geometry.fibre_graph, float(truth["rho"]), rng)}
+
+
+def _car(graph: Graph, rho: float, rng: np.random.Generator) -> np.ndarray:
+    """If b has the covariance Q = I + |rho| D - rho W, then Q^-1 b has the precision Q."""
+    noise, on_edges = rng.normal(size=graph.num_nodes), rng.normal(size=graph.num_edges)
+    np.add.at(noise, graph.edges, np.sqrt(abs(rho)) * np.outer(on_edges, [1, -np.sign(rho)]))
+    precision = sparse.diags_array(1 + abs(rho) * graph.degree) - rho * graph.adjacency
+    return spsolve(precision.tocsc(), noise)
 
 
 def _layout(fibres: int, fascicles: int, sections: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -1,0 +1,106 @@
+"""The muscle model at the paper's size, on simulated sections.
+
+python -m benchmarks.muscle [defaults] [nuts] [scaling] [coverage] [--data DIR]
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.common import efficiency, in_new_process, peak_gb, show
+from numpyro_models import muscle
+from numpyro_models.muscle.sampler import Gibbs
+from numpyro_models.muscle.simulate import TABLE_1
+
+
+def timed_fit(data: muscle.Data, options: dict[str, Any]) -> dict[str, Any]:
+    """One fit in a process of its own: compilation, sampling and diagnostics."""
+    started = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        fit = muscle.fit(data, progress=False, **options)
+    return efficiency(fit, TABLE_1) | {
+        "total_seconds": time.perf_counter() - started,
+        "ms_per_iteration": 1000 * fit.info["seconds_per_iteration"],
+        "peak_gb": peak_gb(),
+    }
+
+
+def coverage(repeats: int, warmup: int = 200, draws: int = 1500) -> dict[str, int]:
+    """How often each 95% interval holds Table 1's value, over new types on one geometry."""
+    layout = muscle.simulate().data
+    truth = np.hstack(list(TABLE_1.values()))
+    names = [f"{n}{e}" for n, v in TABLE_1.items() for e in (["0", "1"] if np.ndim(v) else [""])]
+    with jax.enable_x64(True):
+        gibbs = Gibbs(layout, muscle.Priors())
+
+        @jax.jit
+        def intervals(key: jax.Array, sign: jax.Array) -> jax.Array:
+            def step(state: Any, key: jax.Array) -> tuple[Any, jax.Array]:
+                state = gibbs.step(key, state, sign)
+                sites = gibbs.sites(state)
+                sites["nu"] *= jnp.sign(sites["nu"][0])
+                return state, jnp.hstack([sites[name] for name in TABLE_1])
+
+            keys = jax.random.split(key, 1 + warmup + draws)
+            chain = jax.lax.scan(step, gibbs.init(keys[0], warmup, sign), keys[1:])[1]
+            return jnp.quantile(chain[warmup:], jnp.array([0.025, 0.975]), axis=0)
+
+        covered = np.zeros(len(truth), int)
+        for seed in range(1, repeats + 1):
+            sign = muscle.simulate(like=layout, seed=seed).data.sign
+            lower, upper = np.asarray(intervals(jax.random.PRNGKey(repeats + seed), sign))
+            covered += (lower < truth) & (truth < upper)
+    return dict(zip(names, covered.tolist(), strict=True))
+
+
+def real_data(folder: Path) -> dict[str, muscle.Data]:
+    trees, fibres = folder / "forest_plots/trees.csv", folder / "muscle_sections/fibres.csv"
+    return {
+        "forest": muscle.load(trees, columns={"fascicle": "subplot", "type": "aspen"}),
+        "biopsies": muscle.load(fibres, columns={"type": "ndufb8_down"}, partition=30),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["defaults", "nuts", "scaling"])
+    parser.add_argument("--data", type=Path, help="also fit forest_plots/ and muscle_sections/")
+    parser.add_argument(
+        "--nuts-draws", type=int, default=500, help="per chain, and as much warm-up"
+    )
+    parser.add_argument("--repeats", type=int, default=100, help="for coverage")
+    arguments = parser.parse_args()
+    data = muscle.simulate().data
+
+    if {"defaults", "nuts"} & set(arguments.parts):
+        gibbs = in_new_process(timed_fit, data, {})
+        show("muscle defaults", **gibbs)
+    if "nuts" in arguments.parts:
+        run = {"chains": 2, "warmup": arguments.nuts_draws, "draws": arguments.nuts_draws}
+        nuts = in_new_process(timed_fit, data, {"sampler": "nuts", **run})
+        show("muscle nuts", **nuts, gibbs_ratio=gibbs["ess_per_second"] / nuts["ess_per_second"])
+    if "scaling" in arguments.parts:
+        run = {"chains": 2, "warmup": 200, "draws": 100}
+        sizes = data, muscle.simulate(62_460, 1990).data
+        small, large = (in_new_process(timed_fit, size, run) for size in sizes)
+        times = small["ms_per_iteration"], large["ms_per_iteration"]
+        show(
+            "muscle x10",
+            ms_per_iteration=times,
+            ratio=times[1] / times[0],
+            peak_gb=large["peak_gb"],
+        )
+    if "coverage" in arguments.parts:
+        show("muscle coverage", repeats=arguments.repeats, **coverage(arguments.repeats))
+    for name, real in (real_data(arguments.data) if arguments.data else {}).items():
+        show(f"muscle {name}", **in_new_process(timed_fit, real, {}))
+
+
+if __name__ == "__main__":
+    main()
