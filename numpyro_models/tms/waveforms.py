@@ -109,7 +109,7 @@ def _as_given(table: Table, column: str, reduction: Reduction) -> np.ndarray:
 
 
 def _no_response(table: Table) -> InputError:
-    if table.find("Sample Name") and table.find("Loc. X"):
+    if table.find("Sample Name") or table.find("# Sample Name"):
         return InputError(
             f"{table.name}: this Brainsight export holds no EMG, neither waveforms nor "
             "peak-to-peak amplitudes. Export the session again with its EMG data, or add the "

@@ -87,7 +87,11 @@ class Posterior:
         hyper, log_prior = self.hyperparameters(scores)
         # The least-squares quadratic under Normal(mean, sd), by Gauss-Hermite quadrature.
         values = self._log_likelihood(hyper, self.mean + self.sd * _NODES[:, None])
-        weight = jnp.maximum(_WEIGHTS * (1 - _NODES**2) @ values, 0) / self.sd**2
+        bend = jnp.maximum(_WEIGHTS * (1 - _NODES**2) @ values, 0)
+        if not self.is_gaussian:  # far from the mode, a Weibull's could swamp all else in rounding
+            damping = 1 / jnp.maximum(bend / 1e3, 1)
+            values, bend = damping * values, damping * bend
+        weight = bend / self.sd**2
         slope = _WEIGHTS * _NODES @ values / self.sd + weight * self.mean
         fitted = slope * self.mean - weight * (self.mean**2 + self.sd**2) / 2
         constant = jnp.sum(_WEIGHTS @ values - fitted)

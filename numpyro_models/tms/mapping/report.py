@@ -20,12 +20,11 @@ FIELD_NAMES = {
 }
 
 
-def sections(fit: Fit, threshold: float | None = None) -> list[Section]:
+def sections(fit: Fit) -> list[Section]:
     pulses, options = fit.data.pulses, fit.options
-    threshold = options["threshold"] if threshold is None else threshold
     caption = "The pulses as they were modelled. A censored one is drawn at the floor."
     return [
-        hotspot_section(analysis.surface(fit), threshold, options["active"]),
+        hotspot_section(analysis.surface(fit), options["threshold"], options["active"]),
         Section("Data and model", [describe(fit.data), Picture(plot_pulses(pulses), caption)]),
         _parameter_section(fit),
         criteria_section(pulses, analysis.criteria(fit), analysis.residuals(fit)),

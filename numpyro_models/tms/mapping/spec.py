@@ -75,7 +75,7 @@ def _run_length(data: Data, priors: Priors) -> Settings:
     """Proposals are taken less often as hyperparameters are added and the likelihood skews."""
     count = len(hyperpriors(data, priors)) + max(len(data.effects.groups) - 1, 0)
     skewed = data.family not in ("gaussian", "lognormal")
-    thin = max(count - 1, 2) + skewed + 2 * bool(data.pulses.censored.any())
+    thin = max(count - 1, 2) + skewed + bool(data.pulses.censored.any())
     return Settings(warmup=150 * thin, draws=750, thin=thin)
 
 
