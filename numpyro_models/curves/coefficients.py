@@ -14,6 +14,7 @@ from numpyro_models.curves.likelihood import (
     correlations,
     each_cluster,
     integrate_above,
+    unwhiten,
     whiten,
 )
 
@@ -66,7 +67,7 @@ def draw_coefficients(key: Array, design: Design, parameters: Parameters) -> Lev
 def _draw(level: Conditional, factor: Array, contrast: Array, white: Array) -> tuple[Array, Array]:
     """`contrast` combines the columns into a residual: minus the coefficients so far, then 1."""
     shifted = level.shift @ contrast[..., None] + white[..., None]
-    drawn = solve_triangular(level.cholesky, shifted, lower=True, trans=1)[..., 0] @ factor.T
+    drawn = unwhiten(level, factor, shifted)[..., 0]
     return drawn, jnp.concatenate([-drawn, contrast], 1)
 
 

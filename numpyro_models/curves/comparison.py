@@ -1,7 +1,6 @@
 """Leave-one-unit-out: how well each unit's whole curve is predicted from all the others."""
 
 import warnings
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import pandas as pd
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from numpyro_models.curves.batching import in_batches
 from numpyro_models.curves.coefficients import by_unit
 from numpyro_models.curves.design import Design, design_of
 from numpyro_models.curves.likelihood import (
@@ -19,6 +19,7 @@ from numpyro_models.curves.likelihood import (
     each_cluster,
     integrate_above,
     log_determinant,
+    unwhiten,
     whiten,
 )
 from numpyro_models.curves.posterior import thinned, to_parameters
@@ -61,8 +62,10 @@ def _scores(fit: Fit, draws: int) -> Criteria:
 
     @jax.jit
     def for_all(design: Design, variables: dict) -> Array:
-        parameters = jax.vmap(partial(to_parameters, data, fit.priors))(variables)
-        return jax.lax.map(partial(unit_log_densities, design), parameters)
+        def one(draw: dict) -> Array:
+            return unit_log_densities(design, to_parameters(data, fit.priors, draw))
+
+        return jax.lax.map(one, variables)
 
     with jax.enable_x64(True):
         log_density = np.asarray(for_all(design, variables))
@@ -104,16 +107,19 @@ def unit_log_densities(design: Design, parameters: Parameters) -> Array:
         (group, parameters.factors.group, design.group_of_subject),
         (subject, parameters.factors.subject, design.subject_of_unit),
     ):
-        spread = solve_triangular(
-            level.cholesky, jnp.broadcast_to(factor.T, level.cholesky.shape), lower=True
-        ).mT
-        top = -jnp.concatenate([spread, spread @ level.shift @ to_residual], 2)
+        own = jnp.broadcast_to(jnp.eye(len(factor)), level.cholesky.shape)
+        top = -unwhiten(level, factor, jnp.concatenate([own, level.shift @ to_residual], 2))
         bottom = jnp.pad(to_residual, ((0, 0), (0, 0), (len(factor), 0)))
         to_residual = jnp.concatenate([top, bottom], 1)[index]
     quadratic = (by_unit(design, quadratics) + design.unit_rest) / variance
     form = to_residual.mT @ quadratic @ to_residual
-    cholesky = jnp.linalg.cholesky(jnp.eye(form.shape[1] - 1) - form[:, :-1, :-1])
-    linear = solve_triangular(cholesky, form[:, :-1, -1:], lower=True)
-    squares = form[:, -1, -1] + (linear**2).sum((1, 2))
-    log_precision = by_unit(design, log_precisions) + log_determinant(cholesky)
+    log_det, squares = in_batches(_gaussian_integral, form, size=form.shape[1])
+    log_precision = by_unit(design, log_precisions) + log_det
     return (log_precision - design.count * jnp.log(2 * jnp.pi * variance) - squares) / 2
+
+
+def _gaussian_integral(form: Array) -> tuple[Array, Array]:
+    """a and b such that the mean of exp([z, 1]' form [z, 1] / 2) is exp((b - a) / 2)."""
+    cholesky = jnp.linalg.cholesky(jnp.eye(len(form) - 1) - form[:-1, :-1])
+    linear = solve_triangular(cholesky, form[:-1, -1], lower=True)
+    return log_determinant(cholesky), form[-1, -1] + linear @ linear

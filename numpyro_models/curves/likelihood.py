@@ -5,6 +5,7 @@ of the bases above it and the response, weighted by the inverse of all the covar
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from numpyro_models.curves.batching import in_batches
 from numpyro_models.curves.data import Levels
 from numpyro_models.curves.design import Design
 from numpyro_models.distributions import matern
@@ -85,22 +87,35 @@ def integrate_above(
     return subject, group, gram.sum()
 
 
-def _integrate(gram: Array, factor: Array) -> tuple[Conditional, Array]:
+def _integrate(grams: Array, factor: Array) -> tuple[Conditional, Array]:
     terms = len(factor)
-    cholesky = jnp.linalg.cholesky(jnp.eye(terms) + factor.T @ gram[:, :terms, :terms] @ factor)
-    shift = solve_triangular(cholesky, factor.T @ gram[:, :terms, terms:], lower=True)
-    return Conditional(cholesky, shift), gram[:, terms:, terms:] - shift.mT @ shift
+
+    def one(gram: Array) -> tuple[Conditional, Array]:
+        cholesky = jnp.linalg.cholesky(jnp.eye(terms) + factor.T @ gram[:terms, :terms] @ factor)
+        shift = solve_triangular(cholesky, factor.T @ gram[:terms, terms:], lower=True)
+        return Conditional(cholesky, shift), gram[terms:, terms:] - shift.T @ shift
+
+    return in_batches(one, grams, size=terms, columns=grams.shape[1] - terms)
+
+
+def unwhiten(level: Conditional, factor: Array, columns: Array) -> Array:
+    """F L^-T `columns`, for each subject or group."""
+    solve = partial(solve_triangular, lower=True, trans=1)
+    return factor @ in_batches(
+        solve, level.cholesky, columns, size=len(factor), columns=columns.shape[2]
+    )
 
 
 def log_determinant(cholesky: Array) -> Array:
     return 2 * jnp.log(jnp.diagonal(cholesky, axis1=-2, axis2=-1)).sum(-1)
 
 
-def each_cluster(function: Callable, correlation: Array, *arrays: Any) -> Any:
-    """Large clusters take turns, so that one's matrices stay in the cache and memory stays flat."""
-    if correlation.shape[-1] <= 2:
-        return jax.vmap(function)(correlation, *arrays)
-    return lax.map(lambda parts: function(*parts), (correlation, *arrays))
+def each_cluster(
+    function: Callable, correlation: Array, root: Any, projected: Any, *rest: Any
+) -> Any:
+    _, units, terms, columns = projected.shape
+    arrays = correlation, root, projected, *rest
+    return in_batches(function, *arrays, size=units * terms, columns=columns)
 
 
 def cluster_cholesky(correlation: Array, ratio: Array, root: Array) -> Array:

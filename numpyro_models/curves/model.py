@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 
+from numpyro_models.curves.batching import in_batches
 from numpyro_models.curves.coefficients import by_unit, correlated
 from numpyro_models.curves.data import Data, Levels
 from numpyro_models.curves.design import design_of
@@ -123,7 +124,11 @@ def _draw_curves(data: Data, parameters: Parameters, value: np.ndarray | None) -
     )
     padded = jnp.pad(unit, ((0, 1), (0, 0)))
     blocks = zip(design.blocks, correlations(design, parameters), strict=True)
-    unit = by_unit(design, [correlated(matrix, padded[block.units]) for block, matrix in blocks])
+    parts = [
+        in_batches(correlated, matrix, padded[block.units], size=matrix.shape[1])
+        for block, matrix in blocks
+    ]
+    unit = by_unit(design, parts)
 
     mean = data.evaluate(group, subject, unit)
     for level, coefficients in zip(Levels._fields, (group, subject, unit), strict=True):
