@@ -146,7 +146,7 @@ def _fitted(block: sparse.csr_array, mass: np.ndarray, singular: bool) -> Spectr
         ratio = (low / high) ** (k * 0.6180339887 % 1)
         slopes.append((ratio / low - 1 / high) / (1 - ratio))
         targets.append(log_determinant(factorise(identity + slopes[-1] * symmetric, reorder=False)))
-        if k < np.log(high / low) - 2:  # Too few yet to be worth fitting.
+        if k < min(np.log(high / low) - 2, 20):  # Too few yet to be worth fitting.
             continue
         values, weights, misfit = _match(design, np.array(targets), low, high, tolerance / 10)
         curves.append(np.log1p(np.outer(everywhere, values)) @ weights)
