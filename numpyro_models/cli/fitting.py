@@ -39,13 +39,19 @@ def fit_command(model: str, arguments: Sequence[str]) -> None:
 
 
 def invoke(
-    name: str, summary: str, options: Sequence[Option], run: Callable, arguments: Sequence[str]
+    name: str,
+    summary: str,
+    options: Sequence[Option],
+    run: Callable,
+    arguments: Sequence[str],
 ) -> None:
-    """Parse `TABLE --out DIR` and `options`, and call `run` with those that were given."""
+    """Call `run` with TABLE, with --out if it takes that, and with the `options` given."""
     kinds: dict[str, Any] = {
         "table": Annotated[Path, typer.Argument(metavar="TABLE", help="CSV, text, xls or xlsx.")],
         "out": Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")],
     }
+    if "out" not in inspect.signature(run).parameters:
+        del kinds["out"]
     for option in options:
         flag = typer.Option(_flag(option.name), help=option.help, metavar=option.metavar)
         kinds[option.name] = Annotated[option.kind | None, flag]
@@ -77,7 +83,7 @@ def prepare(model: str, table: Path, flags: dict[str, Any]) -> tuple[Any, dict[s
     if "priors" in flags:
         flags["priors"] = read_priors(Path(flags["priors"]), package.SPEC.priors_type)
     if "column" in flags:
-        flags["columns"] = _columns(flags.pop("column"))
+        flags["columns"] = parse_columns(flags.pop("column"))
     for_load, for_fit = (inspect.signature(f).parameters for f in (package.load, package.fit))
     data = package.load(table, **{k: v for k, v in flags.items() if k in for_load})
     known = {*for_fit, *RunOptions.__annotations__}
@@ -127,7 +133,7 @@ def _write_example(model: str, folder: Path, seed: int, overwrite: bool) -> dict
     return spec.write_example(folder, seed)
 
 
-def _columns(pairs: Sequence[str]) -> dict[str, str]:
+def parse_columns(pairs: Sequence[str]) -> dict[str, str]:
     if bad := [pair for pair in pairs if "=" not in pair]:
         raise InputError(f"--column {bad[0]} lacks '='. Write --column ROLE=NAME.")
     return {role.strip(): name.strip() for role, _, name in (p.partition("=") for p in pairs)}

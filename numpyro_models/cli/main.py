@@ -111,6 +111,33 @@ def predict(
     typer.echo(f"Wrote {out}")
 
 
+@app.command(**_DEFERRED)
+def classify(context: typer.Context) -> None:
+    """Tell subjects' groups from their lesion maps, by cross-validation."""
+    from numpyro_models.cli import extras
+
+    extras.classify(context.args)
+
+
+@app.command(**_DEFERRED)
+def check(context: typer.Context) -> None:
+    """Say what a TMS file holds, and what it lacks."""
+    from numpyro_models.cli import extras
+
+    extras.check(context.args)
+
+
+@app.command("app")
+def web_app(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=1, max=65535)] = 8000,
+) -> None:
+    """Serve the TMS mapping app, for a browser."""
+    from numpyro_models.app import serve
+
+    serve(host=host, port=port)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 when done, 2 on bad input, 1 if the system fails, and 130 if interrupted."""
     show = warnings.showwarning

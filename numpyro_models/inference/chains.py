@@ -118,7 +118,7 @@ class Chain:
         if self.sums is None:
             self.sums = self._place(self.program.no_sums())
         self.state, self.sums, kept = self.program.advance.on(self.device)(
-            self.state, self.sums, self.observe_key, *np.int32([self.kept, draws, thin])
+            self.state, self.sums, self.observe_key, *map(np.int32, [self.kept, draws, thin])
         )
         jax.block_until_ready(self.state)
         self.iteration += draws * thin

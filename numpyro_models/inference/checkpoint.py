@@ -17,12 +17,14 @@ DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError, OSError, NotImplem
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """Attributes:
-    iteration: Iterations done, warm-up included.
-    state: The kernel's state, by the path of each leaf.
-    sums: Running moments, by variable.
-    draws: Kept draws, by ArviZ group and variable.
-    seconds: Time spent in 'warmup' and in 'sampling'.
+    """One chain at one moment.
+
+    Attributes:
+        iteration: Iterations done, warm-up included.
+        state: The kernel's state, by the path of each leaf.
+        sums: Running moments, by variable.
+        draws: Kept draws, by ArviZ group and variable.
+        seconds: Time spent in 'warmup' and in 'sampling'.
     """
 
     iteration: int
@@ -72,7 +74,7 @@ def flatten(state: Any) -> dict[str, np.ndarray]:
 def unflatten(leaves: dict[str, np.ndarray], like: Any) -> Any:
     def restore(path: Any, like: jax.ShapeDtypeStruct) -> Any:
         name = jax.tree_util.keystr(path)
-        leaf = leaves.get(name)
+        leaf: Any = leaves.get(name)
         leaf = jax.random.wrap_key_data(leaf) if leaf is not None and _is_key(like) else leaf
         if leaf is None or (leaf.shape, leaf.dtype) != (like.shape, like.dtype):
             raise InputError(

@@ -1,5 +1,7 @@
 """A target compiled into two functions: start a chain, and advance it by a chunk."""
 
+import contextlib
+import ctypes
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -54,8 +56,15 @@ class Hoisted:
                     lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), self._like
                 )
                 compiled = self.jitted.lower(constants, *like).compile()
+                _release_memory()
                 self._compiled[device] = lambda *args: compiled(constants, *args)
             return self._compiled[device]
+
+
+def _release_memory() -> None:
+    """Have glibc hand back the hundreds of megabytes that the compiler has freed."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class Program:

@@ -58,7 +58,9 @@ class Fit:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row per scalar: mean, sd, central 95% interval, ESS and R-hat."""
-        return diagnostics.summarise(self.posterior.drop_vars(self.info["unchecked"]))
+        return diagnostics.summarise(
+            self.posterior.drop_vars(self.info["unchecked"], errors="ignore")
+        )
 
     @property
     def warnings(self) -> list[str]:

@@ -58,6 +58,10 @@ class Moments:
             np.concatenate(products) if products else None,
         )
 
+    def row(self, index: int) -> "Moments":
+        """The moments at one index of the variable's first axis."""
+        return Moments(self.draws, self.means[:, index], self.squares[:, index])
+
     @property
     def mean(self) -> np.ndarray:
         return self.means.mean(0, dtype=float)

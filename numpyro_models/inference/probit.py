@@ -4,6 +4,9 @@
 success among rare ones lands.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +14,7 @@ import scipy.special
 from jax.scipy import special
 
 _LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
+_ROOT_LEAST_S = float(np.log(4)) ** 0.25  # sqrt(s) at the median
 
 
 def log_cdf_and_mills(t: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -38,6 +42,11 @@ def _log_cdf_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]
     return value, slope * tangents[0]
 
 
+def mills_from(t: jax.Array, log_cdf: jax.Array) -> jax.Array:
+    """phi(t) / Phi(t) from log Phi(t): quicker than both at once, but t^2 times less accurate."""
+    return jnp.exp(jnp.clip(-0.5 * t * t - _LOG_ROOT_2PI - log_cdf, -60, 20))
+
+
 def normal_above(key: jax.Array, lower: jax.Array) -> jax.Array:
     """Standard normal draws, each given that it exceeds its `lower`."""
     uniform = jax.random.uniform(key, lower.shape, lower.dtype)
@@ -46,43 +55,64 @@ def normal_above(key: jax.Array, lower: jax.Array) -> jax.Array:
 
 def quantile_above(uniform: jax.Array, lower: jax.Array) -> jax.Array:
     """The x that a standard normal given x > `lower` exceeds with probability `uniform`."""
-    log_tail = jnp.log(uniform) + log_cdf(-lower)
-    # Invert directly until the tail underflows. Beyond, solve log Phi(-x) = log_tail from its
-    # expansion -x^2 / 2 - log x - log sqrt(2 pi), and polish with Newton's method.
-    floor = 0.8 * float(np.log(jnp.finfo(lower.dtype).tiny))
-    near = -special.ndtri(jnp.exp(jnp.clip(log_tail, floor, -jnp.finfo(lower.dtype).eps)))
-    deep = jnp.minimum(log_tail, floor)
-    far = jnp.sqrt(-2 * deep - jnp.log(-4 * np.pi * deep))
-    for _ in range(2):
-        value, slope = log_cdf_and_mills(-far)
-        far += (value - deep) / slope
-    return jnp.maximum(jnp.where(log_tail > floor, near, far), lower)
+    ratio, log_density = _tail_ratio(jnp.abs(lower)), -0.5 * lower * lower - _LOG_ROOT_2PI
+    tail = jnp.exp(jnp.maximum(log_density, -60)) * ratio
+    # The masses above and below x where lower < 0. Elsewhere the mass above is the smaller one,
+    # and it stays on the log scale so that it cannot underflow.
+    above, below = uniform * (1 - tail), (1 - uniform) + uniform * tail
+    log_mass = jnp.log(jnp.where(lower > 0, uniform * ratio, jnp.minimum(above, below)))
+    x = _upper_quantile(log_mass + jnp.where(lower > 0, log_density, 0))
+    return jnp.maximum(jnp.where((lower > 0) | (above < below), x, -x), lower)
+
+
+def _upper_quantile(log_mass: jax.Array) -> jax.Array:
+    """The x >= 0 with log Phi(-x) = log_mass. It tends to s = sqrt(-2 log_mass)."""
+    s = jnp.sqrt(-2 * log_mass)
+    x = s * _polynomial(_QUANTILE, 2 * _ROOT_LEAST_S * jax.lax.rsqrt(s) - 1)
+    for _ in range(2 if x.dtype == jnp.float64 else 0):  # Newton's method
+        value, slope = log_cdf_and_mills(-x)
+        x += (value - log_mass) / slope
+    return x
 
 
 def _tail_ratio(x: jax.Array) -> jax.Array:
     """Phi(-x) / phi(x) for x >= 0."""
     if x.dtype == jnp.float64:
-        return np.sqrt(np.pi / 2) * special.erfcx(x / np.sqrt(2))
+        # erfc underflows near 37, before which the asymptotic series is already exact.
+        near, far = jnp.minimum(x, 30) / np.sqrt(2), jnp.maximum(x, 30)
+        direct = np.sqrt(np.pi / 2) * jnp.exp(near * near) * special.erfc(near)
+        series = _polynomial((-135135, 10395, -945, 105, -15, 3, -1, 1), far**-2) / far
+        return jnp.where(x < 30, direct, series)
     # (x + 3) times the ratio is nearly linear in 3 / (x + 3), which runs from 1 to 0.
     u = 1 / (x + 3)
-    return u * polynomial(_TAIL, 6 * u - 1)
+    return u * _polynomial(_TAIL, 6 * u - 1)
 
 
-def polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
-    """Horner's rule, highest power first, unrolled so that XLA fuses it."""
-    value = coefficients[0] * x + coefficients[1]
-    for coefficient in coefficients[2:]:
-        value = value * x + coefficient
-    return value
+def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
+    """Highest power first, by Estrin's scheme, whose steps do not wait for each other."""
+    terms: list[Any] = list(coefficients[::-1])
+    while len(terms) > 1:
+        odd = terms[-1:] if len(terms) % 2 else []
+        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + odd
+        x = x * x
+    return terms[0]
 
 
-def _fit_tail(degree: int) -> tuple[float, ...]:
-    def scaled(v: np.ndarray) -> np.ndarray:
-        x = 6 / (v + 1) - 3
-        return (x + 3) * np.sqrt(np.pi / 2) * scipy.special.erfcx(x / np.sqrt(2))
-
-    series = np.polynomial.Chebyshev.interpolate(scaled, degree)
+def _interpolate(function: Callable, degree: int) -> tuple[float, ...]:
+    series = np.polynomial.Chebyshev.interpolate(function, degree)
     return tuple(np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].tolist())
 
 
-_TAIL = _fit_tail(9)
+def _scaled_tail(v: np.ndarray) -> np.ndarray:
+    x = 6 / (v + 1) - 3
+    return (x + 3) * np.sqrt(np.pi / 2) * scipy.special.erfcx(x / np.sqrt(2))
+
+
+def _scaled_quantile(v: np.ndarray) -> np.ndarray:
+    s = (2 * _ROOT_LEAST_S / (v + 1)) ** 2
+    return -scipy.special.ndtri_exp(-s * s / 2) / s
+
+
+# Both are as accurate as float32, and several times quicker than erfc and ndtri.
+_TAIL = _interpolate(_scaled_tail, 9)
+_QUANTILE = _interpolate(_scaled_quantile, 14)

@@ -146,7 +146,7 @@ def finish(fit: Fit, folder: Path | None) -> Fit:
     fit.info["warnings"] = diagnostics.convergence_warnings(
         fit.summary,
         fit.sample_stats,
-        fit.moments,
+        {name: field for name, field in fit.moments.items() if name not in fit.info["unchecked"]},
         chains=fit.options["chains"],
         draws=fit.options["draws"],
         minor=fit.info["minor"],

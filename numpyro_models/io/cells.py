@@ -95,7 +95,10 @@ def split_text(text: str, name: str) -> tuple[Rows, str]:
     else:
         sample = "\n".join([line for line in text.split("\n", 200)[:200] if line.strip()])
         delimiter = max("\t;,|", key=lambda d: _regularity(sample, d))
-        if _regularity(sample, delimiter) < 0.5 < _regularity(sample, " "):
+        # Typed by hand, a table may have tabs between some numbers and spaces between others.
+        mixed = delimiter == "\t" and re.search(r"(?m)(^|\t)[-\d.]+ +[-\d.]+\s", sample)
+        spaced = _regularity(sample, " ")
+        if _regularity(sample, delimiter) < 0.5 < spaced or (mixed and spaced == 1):
             delimiter = " "
     try:
         return _split(text, delimiter, strict=True), delimiter

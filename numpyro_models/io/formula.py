@@ -17,8 +17,21 @@ from numpyro_models.errors import InputError
 from numpyro_models.io.tables import Table
 from numpyro_models.io.text import listing
 
-TRANSFORMS = ("C", "I", "bs", "center", "exp", "log", "log1p", "log2", "log10", "poly", "scale")
-TRANSFORMS += ("sqrt", "Treatment")
+TRANSFORMS = (
+    "C",
+    "I",
+    "bs",
+    "center",
+    "exp",
+    "log",
+    "log1p",
+    "log2",
+    "log10",
+    "poly",
+    "scale",
+    "sqrt",
+    "Treatment",
+)
 _CONTEXT = {"sqrt": np.sqrt, "log1p": np.log1p}
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd, ast.cmpop)
 _SYNTAX = (ast.Expression, ast.Name, ast.Load, ast.Constant, ast.keyword, ast.UnaryOp, ast.Compare)
@@ -53,9 +66,23 @@ class Design:
 
     def evaluate(self, frame: pd.DataFrame) -> np.ndarray:
         """The design matrix of other rows, which have the columns and types of `self.frame`."""
+        frame = frame.reset_index(drop=True)
+        for name, fitted in self.frame.select_dtypes("category").items():
+            if unseen := sorted(set(frame[name]) - set(fitted)):
+                raise InputError(f"the fit has not seen {name} {unseen[0]!r}. Merge rare labels.")
+            frame[name] = pd.Categorical(frame[name].astype(str), fitted.cat.categories)
         with np.errstate(all="ignore"):
             matrix = self._fitted.model_spec.get_model_matrix(frame, context=_CONTEXT)
         return matrix.to_numpy(float)
+
+    def take(self, rows: np.ndarray) -> "Design":
+        """The design that these rows alone would have given."""
+        frame = self.frame[rows].reset_index(drop=True)
+        for name, column in frame.select_dtypes("category").items():
+            frame[name] = column.cat.remove_unused_categories()
+        design = Design(self.formula, frame)
+        check_rank(design.matrix, design.terms, "the remaining rows")
+        return design
 
     def read(self, table: Table, *, skip: Iterable[str] = ()) -> pd.DataFrame:
         """New rows' covariates, checked against the fitted ones. Those in `skip` are left out."""
@@ -86,7 +113,7 @@ class Design:
             matrix = self.evaluate(self.read(table))
         except FormulaicError as error:
             raise _formula_error(self.formula, error) from None
-        _check_finite(matrix, self.terms, table)
+        check_finite(matrix, self.terms, table)
         return matrix
 
 
@@ -136,7 +163,7 @@ def build_design(table: Table, formula: str) -> Design:
         matrix = design.matrix
     except (FormulaicError, ValueError, TypeError) as error:
         raise _formula_error(formula, error) from None
-    _check_finite(matrix, design.terms, table)
+    check_finite(matrix, design.terms, table)
     check_rank(matrix, design.terms, table.name)
     return design
 
@@ -168,7 +195,7 @@ def _kinds(table: Table, formula: str) -> dict[str, tuple[str, bool]]:
     return kinds
 
 
-def _check_finite(matrix: np.ndarray, terms: list[str], table: Table) -> None:
+def check_finite(matrix: np.ndarray, terms: list[str], table: Table) -> None:
     for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
         raise InputError(
             f"{table.where(row)}: {terms[column]} is not finite there. Change the value or the "

@@ -5,9 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from numpyro_models.errors import InputError
 from numpyro_models.io import cells
@@ -15,7 +17,7 @@ from numpyro_models.io.numbers import decimal_mark, is_number, parse_number
 from numpyro_models.io.provenance import Provenance
 from numpyro_models.io.text import counted, listing
 
-TableSource = str | os.PathLike[str] | pd.DataFrame
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 MISSING = frozenset({"", "n/a", "#n/a", "(null)", "null", "<na>", "nan"})
 # These could be somebody's initials or a real category, so they are missing only among numbers.
@@ -32,6 +34,7 @@ class Table:
         folder: What paths in the table are relative to.
         delimiter: Between cells, or '' where the source has typed cells.
         categories: The order of the labels, for a DataFrame's categorical columns.
+        kept: The positions that these rows had when read, once some have been dropped.
     """
 
     frame: pd.DataFrame
@@ -40,6 +43,12 @@ class Table:
     delimiter: str = ""
     categories: dict[str, list[str]] = field(default_factory=dict)
     provenance: Provenance = field(default_factory=Provenance)
+    kept: np.ndarray | None = None
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Each row's position among the rows that were read, counted from 0."""
+        return np.arange(len(self)) if self.kept is None else self.kept
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -90,7 +99,7 @@ class Table:
 
     def take(self, keep: np.ndarray) -> "Table":
         """The rows that a boolean mask or an array of positions selects."""
-        return replace(self, frame=self.frame.iloc[keep])
+        return replace(self, frame=self.frame.iloc[keep], kept=self.positions[keep])
 
     def missing(self, column: str, *, numeric: bool = False) -> np.ndarray:
         folded = self._trimmed(column).str.casefold()
@@ -111,7 +120,7 @@ class Table:
             rows = (
                 f"row {self.frame.index[i]} ({self._identity(i)}no "
                 f"{' or '.join(column for column, gap in gaps.items() if gap[i])})"
-                for i in np.flatnonzero(lacking)
+                for i in np.flatnonzero(lacking).tolist()
             )
             self.provenance.note(
                 f"{self.name}: dropped {counted(lacking.sum(), 'incomplete row')} of "
@@ -131,7 +140,7 @@ class Table:
         texts = self._trimmed(column).tolist()
         mark = self._decimal_mark(column, texts)
         values = np.full(len(self), np.nan)
-        for i in np.flatnonzero(~self.missing(column, numeric=True)):
+        for i in np.flatnonzero(~self.missing(column, numeric=True)).tolist():
             value = parse_number(texts[i], mark)
             if value is None or not np.isfinite(value):
                 like = f" with the decimal mark {mark!r}" if is_number(texts[i]) else ""
@@ -158,6 +167,12 @@ class Table:
                 )
             )
         return self._trimmed(column).to_numpy(str)
+
+    def with_results(self, results: Mapping[str, ArrayLike]) -> pd.DataFrame:
+        """The rows as typed, with new columns. One of the table's own that has the name of a new
+        one gets the suffix '_input'."""
+        frame = self.frame.rename(columns={name: f"{name}_input" for name in results})
+        return pd.concat([frame.reset_index(drop=True), pd.DataFrame(dict(results))], axis=1)
 
     def _trimmed(self, column: str) -> pd.Series:
         return self.frame[column].str.strip()

@@ -29,7 +29,7 @@ def closing_sections(
     table["r_hat"] = table["r_hat"].map("{:.3f}".format)
     blocks: list[Any] = [text, table]
     if len(summary):
-        checked = posterior.drop_vars(info["unchecked"])
+        checked = posterior.drop_vars(info["unchecked"], errors="ignore")
         caption = "The slowest parameters. Chains that have converged overlap and show no trend."
         blocks.append(Picture(_traces(checked, summary), caption))
     return [Section("Diagnostics", blocks), Section("The run", _run(info))]

@@ -56,5 +56,6 @@ def geweke(key, prior, transition, measure, chains, steps):
     drifts = np.asarray(
         jax.jit(lambda keys: jax.lax.map(drift, keys))(jax.random.split(key, chains))
     )
-    assert np.isfinite(drifts).all() and (drifts.std(0) > 0).all()
+    drifts = drifts[:, (drifts != 0).any(0)]  # a single move leaves some parameters alone
+    assert np.isfinite(drifts).all() and drifts.size
     return drifts.mean(0) / drifts.std(0, ddof=1) * np.sqrt(chains)

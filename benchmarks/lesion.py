@@ -1,0 +1,217 @@
+"""Speed, memory and mixing of the lesion model.
+
+    python -m benchmarks.lesion [sweep scaling mixing converge firth study] [--cohort T] [--data DIR]
+
+`--cohort` is a table of about 250 subjects for the formula below, and `--data` the folder that holds
+ms_lesions/ with its 2 mm mask and white-matter map. Simulated data stand in for either.
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import ndimage, special
+
+from benchmarks.common import efficiency, in_new_process, median_seconds, peak_gb, show
+from numpyro_models import lesion, resume
+from numpyro_models.inference import Fit, Target
+from numpyro_models.inference.compiled import Program
+from numpyro_models.io import store
+from numpyro_models.lesion import auto
+
+FORMULA = "0 + subtype + age + sex + duration + edss + pasat"
+
+
+def baseline_seconds() -> float:
+    """The unit of time: the paper's 250 x 274,596 latent normals, drawn in the obvious way."""
+    rng = np.random.default_rng(0)
+    design = np.c_[np.ones(250), rng.normal(0, 0.1, (250, 9))]
+    coefficients = rng.normal(-3 * np.eye(10)[0], 0.3, (274_596, 10))
+    arrays = jax.device_put((design, coefficients, rng.random((274_596, 250), "f") < 0.005))
+
+    @jax.jit
+    def draw(design: jax.Array, coefficients: jax.Array, lesions: jax.Array) -> jax.Array:
+        mean = coefficients @ design.T
+        bounds = jnp.where(lesions, -mean, -np.inf), jnp.where(lesions, np.inf, -mean)
+        return (mean + jax.random.truncated_normal(jax.random.key(0), *bounds)) @ design
+
+    return median_seconds(lambda: draw(*arrays))
+
+
+def real_options(folder: Path) -> dict[str, Any]:
+    names = {"mask": "mask_2mm.nii.gz", "spatial_covariate": "white_matter_2mm.nii.gz"}
+    return {option: folder / "ms_lesions" / name for option, name in names.items()}
+
+
+def paper_size(args: argparse.Namespace) -> lesion.Data:
+    if args.cohort:
+        return lesion.load(args.cohort, FORMULA, **(real_options(args.data) if args.data else {}))
+    data, rng = lesion.simulate(250, voxel_size=1.9).data, np.random.default_rng(0)
+    frame = data.design.frame.assign(**{f"noise{i}": rng.normal(size=250) for i in range(6)})
+    formula = " + ".join(["0", *frame.columns])
+    return replace(data, design=replace(data.design, formula=formula, frame=frame))
+
+
+def iteration_seconds(path: Path, sampler: str) -> float:
+    """An average iteration of one chain, through the runner's loop, with its share of a draw."""
+    data = store.load(path, lesion.Data)
+    options = {"sampler": sampler, "contrast": (), "group_likelihoods": False}
+    target: Target = lesion.SPEC.target(data, lesion.Priors(), **options)
+    program, key, device = Program(target, 0), jax.random.PRNGKey(0), jax.devices()[0]
+    carry = [program.start(key, device), jax.device_put(program.no_sums(), device)]
+    thin = target.defaults.thin
+    assert sampler != "auto" or thin % auto.PERIOD == 0
+
+    def advance() -> Any:
+        carry[:] = program.advance.on(device)(*carry, key, *np.int32([1, 1, thin]))[:2]
+        return carry
+
+    return median_seconds(advance, 3) / thin
+
+
+def peaks(path: Path, sampler: str) -> list[float]:
+    """Peak memory half-way through a run's sampling, at its end, and with all files written."""
+    warnings.simplefilter("ignore")
+    found: dict[int, float] = {}
+    with TemporaryDirectory() as folder:
+        lesion.fit(
+            store.load(path, lesion.Data),
+            sampler=sampler,
+            warmup=2,
+            draws=8,
+            thin=4,
+            out=folder,
+            progress=lambda share: found.update({1 + (share > 0.5): peak_gb()}),
+        )
+    return [found[1], found[2], peak_gb()]
+
+
+def sweep(args: argparse.Namespace, path: Path) -> None:
+    baseline = in_new_process(baseline_seconds)
+    for sampler in ("gibbs", "auto"):
+        seconds = in_new_process(iteration_seconds, path, sampler)
+        show("sweep", sampler=sampler, seconds=seconds, baseline=baseline, ratio=seconds / baseline)
+
+
+def memory(args: argparse.Namespace, path: Path) -> None:
+    for sampler in ("gibbs", "auto"):
+        show("memory", sampler=sampler, peak_gb=in_new_process(peaks, path, sampler))
+
+
+def scaling(args: argparse.Namespace, path: Path) -> None:
+    data = store.load(path, lesion.Data)
+    left = data.coordinates[:, 0] < np.median(data.coordinates[:, 0])
+    halves = {
+        "voxels": data.at_voxels(left).checked(),
+        "subjects": data.of_subjects(np.arange(len(data.groups)) % 2 == 0),
+    }
+    whole = iteration_seconds(path, "gibbs")
+    for name, half in halves.items():
+        store.save(path.with_name("half.npz"), half)
+        seconds = iteration_seconds(path.with_name("half.npz"), "gibbs")
+        show(
+            "scaling", halved=name, size=half.lesions.size / data.lesions.size, time=seconds / whole
+        )
+
+
+def global_rows(fit: Fit) -> Any:
+    names = [
+        f"{v}[{t}]"
+        for term in fit.data.terms
+        for v, t in [("alpha", term), ("cov", f"{term}, {term}")]
+    ]
+    return fit.summary.loc[[*names, "gamma"]]
+
+
+def mixing(args: argparse.Namespace) -> None:
+    """ESS per second on the slowest of Sigma's diagonal, gamma and alpha, with the defaults."""
+    data = lesion.simulate(27, voxel_size=4).data
+    if args.data:
+        table = args.data / "ms_lesions" / "subjects.csv"
+        data = lesion.load(table, "age + sex + edss", voxel_size=4, **real_options(args.data))
+    rates = {}
+    for sampler in ("auto", "gibbs"):
+        fit = lesion.fit(data, sampler=sampler, progress=False)
+        rows, figures = global_rows(fit), efficiency(fit, fit.posterior)
+        rates[sampler] = rows["ess_bulk"].min() / figures["seconds"]
+        slowest = {rows["ess_bulk"].idxmin(): rows["ess_bulk"].min()}
+        show("mixing", sampler=sampler, slowest=slowest, of_all=figures, warnings=len(fit.warnings))
+    show("mixing", ess_per_second=rates, ratio=rates["auto"] / rates["gibbs"])
+
+
+def converge(args: argparse.Namespace, path: Path) -> None:
+    """Add draws until the watched voxels reach R-hat 1.01, and the global parameters 1.05."""
+    started, folder = time.perf_counter(), args.out or path.with_name("run")
+    fit = lesion.fit(store.load(path, lesion.Data), draws=args.step, out=folder, progress=False)
+    while True:
+        r_hat = fit.summary["r_hat"].groupby(lambda name: name.partition("[")[0]).max()
+        minutes = (time.perf_counter() - started) / 60
+        show(
+            "converge",
+            minutes=minutes,
+            draws=fit.options["draws"],
+            r_hat=dict(r_hat),
+            **fit.info["seconds"],
+        )
+        if r_hat["beta_watch"] < 1.01 and r_hat[["alpha", "gamma", "cov"]].max() < 1.05:
+            return
+        draws = fit.options["draws"] + args.step
+        del fit
+        fit = resume(folder, draws=draws, progress=False)
+
+
+def firth(args: argparse.Namespace, path: Path) -> None:
+    data, started = store.load(path, lesion.Data), time.perf_counter()
+    converged = lesion.firth(data).converged
+    show("firth", seconds=time.perf_counter() - started, not_converged=np.sum(~converged))
+
+
+def study(args: argparse.Namespace) -> None:
+    """Section 5 of the paper: the mean squared error of the four cells' fitted probabilities."""
+    simulation = lesion.simulate_squares()
+    data, truth = simulation.data, simulation.truth["probability"]
+    fit = lesion.fit(data, draws=200, progress=False)
+    by_subject = special.expit(lesion.firth(data).log_odds(data.x))
+    estimates = {
+        "spatial": [lesion.probability(fit, cell) for cell in truth],
+        "firth": [by_subject[data.groups == cell].mean(0) for cell in truth],
+    }
+    interior = np.tile(ndimage.binary_erosion(np.ones((50, 50)), iterations=2), (2, 2)).ravel()
+    for name, estimate in estimates.items():
+        errors = (np.array(estimate) - list(truth.values())) ** 2
+        show("study", method=name, mse=errors.mean(), interior_mse=errors[:, interior].mean())
+    show("study", r_hat=fit.summary["r_hat"].max(), ess=fit.summary["ess_bulk"].min())
+
+
+def main() -> None:
+    large = {run.__name__: run for run in (sweep, memory, scaling, firth, converge)}
+    small = {run.__name__: run for run in (mixing, study)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", default=["sweep", "memory"], help=" ".join(large | small)
+    )
+    parser.add_argument("--cohort", type=Path)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--step", type=int, default=200, help="draws between checks of converge")
+    parser.add_argument("--out", type=Path, help="where to keep the run of converge")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "cohort.npz")
+        if large.keys() & set(args.names):
+            store.save(path, data := paper_size(args))
+            show("cohort", data=repr(data), simulated=not args.cohort, device=jax.default_backend())
+            del data
+        for name in args.names:
+            large[name](args, path) if name in large else small[name](args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""The default sampler: Newton sweeps, and now and then moves of the whole field."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_models.lesion import directions, newton, stretch
+from numpyro_models.lesion.board import Board
+from numpyro_models.lesion.conditionals import Parameters, draw_precision
+from numpyro_models.lesion.model import Priors
+from numpyro_models.lesion.shift import shift
+
+# Sweeps per round of global moves. The stretch costs about a sweep and a half, and the field takes
+# several sweeps to settle after it.
+PERIOD = 4
+TARGET_ACCEPTANCE = 0.6
+# The shares of warm-up at which the stretch is tuned anew. Until GREEDY it follows every sweep and
+# takes any step uphill, which makes it an optimiser for the slowest parameters.
+TUNE_AT = (0.0, 0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.33, 0.45, 0.8)
+GREEDY = 0.3
+# The least curvature of a stretch, as a share of its Gauss-Newton part, after GREEDY.
+FLOOR = 0.15
+
+
+class State(NamedTuple):
+    parameters: Parameters
+    likelihood: newton.Likelihood
+    tuning: stretch.Tuning
+    usual_curvature: jax.Array
+    step_size: jax.Array
+    window: jax.Array  # `directions.summands`, added up since the last tuning
+    window_length: jax.Array
+    iteration: jax.Array
+    warmup: jax.Array
+    voxel_acceptance: jax.Array
+    stretch_acceptance: jax.Array
+
+
+def init(board: Board, start: Parameters, warmup: int) -> State:
+    cached = newton.likelihood(board, start)
+    window = jax.eval_shape(lambda: directions.summands(board, start, cached))
+    fixed = jax.eval_shape(lambda w: directions.fixed_fields(board, w, start.precision), window)
+    terms = len(start.precision)
+    size = terms * (terms + fixed.shape[2]) + board.has_gamma
+    return State(
+        parameters=start,
+        likelihood=cached,
+        tuning=stretch.Tuning(jnp.zeros_like(fixed), jnp.zeros((size, size), np.float32)),
+        usual_curvature=cached.curvature,
+        step_size=jnp.float32(0.3),
+        window=jnp.zeros_like(window),
+        window_length=jnp.int32(0),
+        iteration=jnp.int32(0),
+        warmup=jnp.int32(warmup),
+        voxel_acceptance=jnp.float32(1),
+        stretch_acceptance=jnp.float32(1),
+    )
+
+
+def step(key: jax.Array, board: Board, priors: Priors, state: State) -> State:
+    sweep_key, global_key = jax.random.split(key)
+    parameters, cached, moved = newton.step(
+        sweep_key, board, priors, state.parameters, state.likelihood, state.usual_curvature
+    )
+    state = state._replace(parameters=parameters, likelihood=cached, voxel_acceptance=moved)
+    adapting = state.iteration < jnp.maximum(state.warmup, 1)
+    state = jax.lax.cond(adapting, lambda s: _adapt(board, priors, s), lambda s: s, state)
+    due = (state.iteration % PERIOD == 0) | _is_greedy(state)
+    state = jax.lax.cond(due, lambda s: _global(global_key, board, priors, s), lambda s: s, state)
+    return state._replace(iteration=state.iteration + 1)
+
+
+def _adapt(board: Board, priors: Priors, state: State) -> State:
+    def retune(state: State) -> State:
+        means = state.window / state.window_length
+        fixed = directions.fixed_fields(board, means, state.parameters.precision)
+        floor = jnp.where(_is_greedy(state), np.float32(1), np.float32(FLOOR))
+        return state._replace(
+            tuning=stretch.tune(board, priors, state.parameters, state.likelihood, fixed, floor),
+            usual_curvature=means[:, :, -1:],
+            window=jnp.zeros_like(means),
+            window_length=jnp.int32(0),
+        )
+
+    window = state.window + directions.summands(board, state.parameters, state.likelihood)
+    state = state._replace(window=window, window_length=state.window_length + 1)
+    due = jnp.any((np.float32(TUNE_AT) * state.warmup).astype(np.int32) == state.iteration)
+    return jax.lax.cond(due, retune, lambda s: s, state)
+
+
+def _global(key: jax.Array, board: Board, priors: Priors, state: State) -> State:
+    """Shift gamma, draw the precision, and stretch, all from one pass over the edges."""
+    shift_key, precision_key, stretch_key = jax.random.split(key, 3)
+    parameters, terms = state.parameters, len(state.parameters.precision)
+    gram = board.gram(stretch.features(parameters, state.tuning.fixed))
+    if board.has_gamma:
+        parameters, gram = shift(shift_key, board, priors, parameters, gram)
+    of_beta = gram[: 2 * terms, : 2 * terms].reshape(2, terms, 2, terms).sum((0, 2))
+    parameters, cached, log_ratio = stretch.move(
+        stretch_key,
+        board,
+        priors,
+        parameters._replace(precision=draw_precision(precision_key, board, priors, of_beta)),
+        state.likelihood,
+        gram,
+        state.tuning,
+        state.step_size,
+        _is_greedy(state),
+    )
+    chance = jnp.exp(jnp.minimum(log_ratio, 0))
+    gain = 0.25 * (state.iteration < state.warmup) * (1 + _is_greedy(state))
+    step_size = jnp.clip(state.step_size * jnp.exp(gain * (chance - TARGET_ACCEPTANCE)), 1e-4, 1)
+    return state._replace(
+        parameters=parameters, likelihood=cached, step_size=step_size, stretch_acceptance=chance
+    )
+
+
+def _is_greedy(state: State) -> jax.Array:
+    return state.iteration < GREEDY * state.warmup

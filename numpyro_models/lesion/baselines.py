@@ -1,0 +1,38 @@
+"""The paper's three other classifiers. Each scores new subjects as (groups, subjects)."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.linear_model import LogisticRegression
+
+from numpyro_models.lesion.data import Data
+from numpyro_models.lesion.firth import firth
+
+
+def firth_scores(train: Data, frame: pd.DataFrame, lesions: np.ndarray) -> np.ndarray:
+    """Log-likelihoods under voxel-wise Firth regression, where a training subject has a lesion."""
+    seen = train.counts > 0
+    fit, sign = firth(train.at_voxels(seen)), np.where(lesions[:, seen], 1, -1)
+    designs = train.in_each_group(frame)
+    return np.array([special.log_expit(sign * fit.log_odds(x)).sum(1) for x in designs])
+
+
+def naive_bayes_scores(train: Data, frame: pd.DataFrame, lesions: np.ndarray) -> np.ndarray:
+    """Log-likelihoods from each group's lesion rates alone, at the same voxels.
+
+    Each group gets one more subject with the pooled rates, so that no rate is 0.
+    """
+    seen = train.counts > 0
+    known, pooled = train.lesions[:, seen], train.counts[seen] / (len(train.lesions) + 1)
+    rates = [(known[rows].sum(0) + pooled) / (rows.sum() + 1) for rows in train.membership]
+    return np.array([np.log(np.where(lesions[:, seen], rate, 1 - rate)).sum(1) for rate in rates])
+
+
+def covariate_scores(train: Data, frame: pd.DataFrame, lesions: np.ndarray) -> np.ndarray:
+    """Log probabilities from a multinomial regression on the covariates, with no images.
+
+    A faint ridge, a prior sd of 10, keeps it finite where a small group is separated.
+    """
+    known, new = (train.in_each_group(rows).mean(0) for rows in (train.design.frame, frame))
+    model = LogisticRegression(C=100, max_iter=10_000).fit(known, train.groups)
+    return np.log(np.maximum(model.predict_proba(new), 1e-300)).T

@@ -1,0 +1,172 @@
+"""The cohort laid out for a checkerboard sampler: by colour, then in blocks that fit the cache.
+
+A field has shape (2, blocks, rows, width): a colour, a block, a row per term, and the block's
+voxels. Blocks are padded with voxels that have no neighbours, no weight and the value 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_models.lesion.data import Data
+
+BLOCK_OUTCOMES = 2**18  # subjects x voxels in a block
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A product in full float32, which a GPU would otherwise round to 10 bits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def column_sums(rows: jax.Array) -> jax.Array:
+    """As a product, which XLA computes once; a plain sum is recomputed for each of its uses."""
+    return dot(np.ones((1, len(rows)), np.float32), rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Board:
+    """Arrays on the device; see the module for their layout.
+
+    Attributes:
+        x: The standardised design, (subjects, terms).
+        lesions: A field with a row per subject.
+        neighbours: A field of six rows: the neighbours' positions, or -1.
+        degree: A field of one row: the number of neighbours, and 0 in the padding.
+        w: A field of one row: the spatial covariate, or 0.
+        position: Where each of the data's voxels is, among colours, blocks and width.
+    """
+
+    data: Data
+    x: jax.Array
+    lesions: jax.Array
+    neighbours: jax.Array
+    degree: jax.Array
+    w: jax.Array
+    position: jax.Array
+
+    @classmethod
+    def of(cls, data: Data) -> "Board":
+        graph, subjects = data.graph, len(data.lesions)
+        most = np.bincount(graph.colours).max()
+        blocks = -(-most // max(min(BLOCK_OUTCOMES // subjects, 2048), 64))
+        width = -(-most // blocks) if most < 16 else -(-most // (16 * blocks)) * 16
+        rank = np.empty(graph.num_nodes, np.int32)
+        for colour in (0, 1):
+            rank[graph.colours == colour] = np.arange(np.sum(graph.colours == colour))
+        position = graph.colours.astype(np.int32) * blocks * width + rank
+
+        def field(rows: np.ndarray, padding: int = 0) -> jax.Array:
+            laid = np.full((2 * blocks, len(rows), width), padding, rows.dtype)
+            for i, row in enumerate(rows):
+                laid[position // width, i, position % width] = row
+            return jax.device_put(laid.reshape(2, blocks, len(rows), width))
+
+        adjacency = graph.adjacency
+        owner = np.repeat(np.arange(graph.num_nodes), graph.degree)
+        neighbours = np.full((graph.degree.max(), graph.num_nodes), -1, np.int32)
+        neighbours[np.arange(len(owner)) - adjacency.indptr[owner], owner] = position[
+            adjacency.indices
+        ]
+        w = np.zeros(graph.num_nodes) if data.spatial_covariate is None else data.spatial_covariate
+        return cls(
+            data,
+            jnp.asarray(data.x, np.float32),
+            field(data.lesions),
+            field(neighbours, -1),
+            field(graph.degree[None].astype(np.float32)),
+            field(w[None].astype(np.float32)),
+            jnp.asarray(position, np.int32),
+        )
+
+    @property
+    def inside(self) -> jax.Array:
+        return self.degree > 0
+
+    @property
+    def has_gamma(self) -> bool:
+        return self.data.spatial_covariate is not None
+
+    def to_field(self, values: jax.Array) -> jax.Array:
+        """From (rows, voxels) in the data's order."""
+        _, blocks, _, width = self.degree.shape
+        flat = jnp.zeros((2 * blocks * width, len(values)), np.float32)
+        flat = flat.at[self.position].set(values.T.astype(np.float32))
+        return flat.reshape(2, blocks, width, -1).mT
+
+    def from_field(self, field: jax.Array) -> jax.Array:
+        """To (rows, voxels) in the data's order."""
+        return by_voxel(field)[self.position].T
+
+    def map_colour(self, function: Callable, colour: Any, fields: Any, *shared: Any) -> Any:
+        """`function(block, *shared)` for each block of one colour of `fields`, stacked."""
+
+        def visit(i: jax.Array) -> Any:
+            return function(jax.tree.map(lambda field: field[colour, i], fields), *shared)
+
+        return jax.lax.map(visit, jnp.arange(self.degree.shape[1]))
+
+    def map_blocks(self, function: Callable, fields: Any, *shared: Any) -> Any:
+        """As `map_colour`, for both colours."""
+        flat = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), fields)
+        results = jax.lax.map(lambda block: function(block, *shared), flat)
+        return jax.tree.map(lambda rows: rows.reshape(2, -1, *rows.shape[1:]), results)
+
+    def inner(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """The sum over voxels of a b', for two fields."""
+        return total(self.map_blocks(lambda block: dot(block[0], block[1].T), (a, b)))
+
+    def laplacian(self, field: jax.Array) -> jax.Array:
+        """(D - W) times each row of a field."""
+        return self.degree * field - self.map_blocks(
+            neighbour_sum, self.neighbours, by_voxel(field)
+        )
+
+    def gram(self, field: jax.Array) -> jax.Array:
+        """The sum over edges of d d', where d is the difference between two neighbours' rows.
+
+        It is summed from the differences, block by block, since f' (D - W) f loses them in float32.
+        """
+
+        def block(arrays: tuple[jax.Array, jax.Array], rows: jax.Array) -> jax.Array:
+            values, neighbours = arrays
+            d = jnp.where(neighbours[..., None] >= 0, values.T - _gather(neighbours, rows), 0)
+            d = d.reshape(-1, len(values))
+            return dot(d.T, d)
+
+        return self.map_colour(block, 0, (field, self.neighbours), by_voxel(field)).sum(0)
+
+    def levels(self, field: jax.Array) -> jax.Array:
+        """A field's means over each connected piece of the mask, (pieces, rows)."""
+        components = self.data.graph.components
+        sizes = np.bincount(components)
+        if len(sizes) == 1:
+            return self.inner(self.inside.astype(np.float32), field) / sizes[0]
+        values = self.from_field(field).T
+        mean = values.mean(0)  # taken out first, as the running sums below are in float32
+        sums = jax.ops.segment_sum(values - mean, components, len(sizes))
+        return mean + sums / sizes[:, None].astype(np.float32)
+
+
+def by_voxel(field: jax.Array) -> jax.Array:
+    """A field as (voxels, rows), so that a voxel is fetched in one piece."""
+    return field.mT.reshape(-1, field.shape[-2])
+
+
+def neighbour_sum(neighbours: jax.Array, rows: jax.Array) -> jax.Array:
+    """The sum of each voxel's neighbours in one block, (rows, width), from `by_voxel` rows."""
+    parts = [jnp.where(side[:, None] >= 0, _gather(side, rows), 0) for side in neighbours]
+    # Transposed by a product: fused into the fetches, a transpose makes them one number at a time.
+    return dot(np.eye(rows.shape[1], dtype=np.float32), sum(parts[1:], parts[0]).T)
+
+
+def _gather(neighbours: jax.Array, rows: jax.Array) -> jax.Array:
+    return jnp.take(rows, neighbours, axis=0, mode="clip")
+
+
+def total(per_block: jax.Array) -> jax.Array:
+    """Add up what each block of each colour has summed: short sums keep float32 accurate."""
+    return per_block.sum((0, 1))

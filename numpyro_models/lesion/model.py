@@ -1,0 +1,93 @@
+"""The spatial probit model of Ge et al. (2014), as a NumPyro program."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from numpyro_models.distributions import MultivariateICAR
+from numpyro_models.errors import InputError
+from numpyro_models.inference import probit
+from numpyro_models.lesion.data import Data
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Priors on the standardised covariates. The defaults are the paper's, which are improper.
+
+    Attributes:
+        df: The degrees of freedom of the precision's Wishart; proper above terms - 1.
+        scale: The Wishart's scale matrix is this times the identity.
+        alpha_sd: The sd of each coefficient's mean over a connected piece of the mask.
+        gamma_sd: The sd of the spatial covariate's coefficient.
+    """
+
+    df: float = 0.0
+    scale: float = 1.0
+    alpha_sd: float = math.inf
+    gamma_sd: float = math.inf
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.df < math.inf and 0 < self.scale < math.inf):
+            raise InputError(f"df is {self.df} and scale {self.scale}. Give df >= 0 and scale > 0.")
+        if not (self.alpha_sd > 0 and self.gamma_sd > 0):
+            raise InputError("alpha_sd and gamma_sd must be positive, or inf for a flat prior.")
+
+
+def model(data: Data, priors: Priors | None = None, *, observed: bool = True) -> None:
+    """P(subject i has a lesion at voxel j) = Phi(x_i' beta_j + w_j gamma).
+
+    With `observed=False` the lesions are drawn, for `Predictive`.
+    """
+    priors, graph, terms = priors or Priors(), data.graph, len(data.terms)
+
+    precision = numpyro.sample("precision", _wishart(priors.df, priors.scale, terms))
+    level = numpyro.sample("level", _normal(priors.alpha_sd, (graph.num_components, terms)))
+    field = numpyro.sample("field", MultivariateICAR(graph, precision, normalise=False))
+    beta = numpyro.deterministic("beta", level[graph.components] + field)
+
+    eta = data.x @ beta.T
+    if data.spatial_covariate is not None:
+        eta += data.spatial_covariate * numpyro.sample("gamma", _normal(priors.gamma_sd, ()))
+    logits = probit.log_cdf(eta) - probit.log_cdf(-eta)  # the probit, without rounding to 0 or 1
+    outcome = dist.Bernoulli(logits=logits).to_event(2)
+    numpyro.sample("lesions", outcome, obs=data.lesions.astype(np.int8) if observed else None)
+
+
+def _normal(sd: float, shape: tuple[int, ...]) -> dist.Distribution:
+    if sd < math.inf:
+        return dist.Normal(0.0, sd).expand(shape).to_event(len(shape))
+    return _Improper(constraints.real, (), shape)
+
+
+def _wishart(df: float, scale: float, size: int) -> dist.Distribution:
+    if df > size - 1:
+        return dist.Wishart(df, scale_matrix=scale * jnp.eye(size))
+    # The same density, which has no finite integral with so few degrees of freedom.
+    precision = _ImproperWishart(constraints.positive_definite, (), (size, size))
+    precision.df, precision.scale = df, scale
+    return precision
+
+
+class _Improper(dist.ImproperUniform):
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        raise NotImplementedError(
+            "The paper's priors are improper and cannot be drawn from. Give Predictive posterior "
+            "samples, or proper priors such as Priors(df=terms + 2, alpha_sd=2, gamma_sd=2)."
+        )
+
+
+class _ImproperWishart(_Improper):
+    pytree_aux_fields = ("df", "scale")
+    df: float
+    scale: float
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        power = (self.df - value.shape[-1] - 1) / 2
+        return power * jnp.linalg.slogdet(value)[1] - jnp.linalg.trace(value) / (2 * self.scale)

@@ -1,0 +1,141 @@
+"""How the lesion model is run: its samplers, defaults and flags."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Unpack
+
+from numpyro.infer import NUTS
+
+from numpyro_models.errors import InputError
+from numpyro_models.inference import (
+    Fit,
+    ModelSpec,
+    Option,
+    RunOptions,
+    Settings,
+    StepKernel,
+    Target,
+    fit_model,
+)
+from numpyro_models.lesion import analysis, report
+from numpyro_models.lesion.board import Board
+from numpyro_models.lesion.data import Data
+from numpyro_models.lesion.model import Priors, model
+from numpyro_models.lesion.observe import observer, voxel_label, watched_voxels
+from numpyro_models.lesion.prediction import predict
+from numpyro_models.lesion.sampler import SAMPLERS
+from numpyro_models.lesion.simulate import write_example
+
+MAX_NUTS_OUTCOMES = 5_000_000
+DEFAULTS = {
+    "auto": Settings(chains=2, warmup=500, draws=1000, thin=12),
+    "gibbs": Settings(chains=2, warmup=5000, draws=1000, thin=10),
+    "nuts": Settings(chains=2),
+}
+
+
+def fit(
+    data: Data,
+    priors: Priors | None = None,
+    *,
+    sampler: str = "auto",
+    contrast: Sequence[str] = (),
+    group_likelihoods: bool = False,
+    **run: Unpack[RunOptions],
+) -> Fit:
+    """Sample the posterior.
+
+    Args:
+        data: From `load` or `Data.from_arrays`.
+        priors: By default, the paper's.
+        sampler: 'auto', the paper's 'gibbs', or 'nuts' on `model` for small problems.
+        contrast: Differences to write maps of, such as 'SP vs RR'. `lesion.contrast` gives
+            any other afterwards.
+        group_likelihoods: Keep each subject's log-likelihood under each group, which the paper's
+            classifier needs.
+        **run: The options of every fit; see `RunOptions`.
+    """
+    contrast = [contrast] if isinstance(contrast, str) else list(contrast)
+    options = {"sampler": sampler, "contrast": contrast, "group_likelihoods": group_likelihoods}
+    return fit_model(SPEC, data, priors, options, run)
+
+
+def target(
+    data: Data, priors: Priors, *, sampler: str, contrast: Sequence[str], group_likelihoods: bool
+) -> Target:
+    _check(data, priors, sampler, contrast)
+    board = Board.of(data)
+    kernel = (
+        NUTS(model)
+        if sampler == "nuts"
+        else StepKernel(lambda *_: SAMPLERS[sampler](board, priors))
+    )
+    by_group = data.in_each_group(data.design.frame) if group_likelihoods else None
+    return Target(
+        kernel,
+        (data, priors),
+        observe=observer(board, by_group),
+        streamed=["positive", "probability"],
+        streamed_covariance=["coefficients"],
+        dims={
+            "alpha": ["term"],
+            "gamma": [],
+            "cov": ["term", "term_2"],
+            "beta_watch": ["voxel", "term"],
+            "group_log_likelihood": ["group", "subject"],
+        },
+        coords={
+            "term": data.terms,
+            "term_2": data.terms,
+            "voxel": [voxel_label(point) for point in data.coordinates[watched_voxels(data)]],
+            "group": data.group_names,
+        },
+        unchecked=["positive", "probability", "group_log_likelihood"],
+        defaults=DEFAULTS[sampler],
+    )
+
+
+def _check(data: Data, priors: Priors, sampler: str, contrasts: Sequence[str]) -> None:
+    if sampler not in DEFAULTS:
+        raise InputError(f"There is no sampler {sampler!r}. Use one of {', '.join(DEFAULTS)}.")
+    if sampler == "nuts" and data.lesions.size > MAX_NUTS_OUTCOMES:
+        raise InputError(
+            f"NUTS is for up to {MAX_NUTS_OUTCOMES:,} outcomes (subjects x voxels), and these data "
+            f"have {data.lesions.size:,}. Use --sampler auto."
+        )
+    if priors.df + data.graph.num_nodes - data.graph.num_components < len(data.terms):
+        raise InputError(
+            f"{data.graph.num_nodes} voxels cannot determine the covariance of {len(data.terms)} "
+            "terms. Use a larger mask, or a prior with more degrees of freedom (df)."
+        )
+    for text in contrasts:
+        analysis.contrast_weights(data, *report.split_contrast(text))
+
+
+SPEC = ModelSpec(
+    name="lesion",
+    title="Lesion maps with spatially varying coefficients",
+    data_type=Data,
+    priors_type=Priors,
+    target=target,
+    report=report.sections,
+    write_example=write_example,
+    outputs=report.OUTPUTS,
+    write_outputs=report.write_outputs,
+    predict=predict,
+    x64=False,
+    options=(
+        Option("formula", str, "The covariates, such as '0 + ms_type + age'."),
+        Option("mask", str, "The voxels to model (default mni152).", "FILE|mni152"),
+        Option("spatial_covariate", str, "An image shared by all subjects.", "FILE|mni152-wm"),
+        Option("voxel_size", float, "Resample to this size (default 2 for mni152).", "MM"),
+        Option("group", str, "The column whose labels get probability maps.", "COLUMN"),
+        Option("images", Path, "One 4-D image with a volume per row of the table.", "FILE"),
+        Option("threshold", float, "In an image that is not binary, values above this count."),
+        Option(
+            "max_outside", float, "The share of lesions allowed outside the mask (default 0.5)."
+        ),
+        Option("contrast", list[str], "Two groups or terms to compare; repeatable.", "'A vs B'"),
+        Option("sampler", str, "auto (default), gibbs or nuts."),
+    ),
+)

@@ -1,0 +1,53 @@
+"""Small simulated lesion problems."""
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from numpyro_models import lesion
+
+AFFINE = np.array([[-2.0, 0, 0, 8], [0, 2, 0, -10], [0, 0, 2, -6], [0, 0, 0, 1]])
+PROPER = lesion.Priors(df=7, scale=1.5, alpha_sd=0.8, gamma_sd=0.7)
+
+
+def two_pieces(subjects=10, seed=0):
+    """Ten pixels in two components, a slope and a spatial covariate."""
+    rng = np.random.default_rng(seed)
+    mask = np.array([[1, 1, 1, 0, 1], [1, 1, 1, 0, 1], [0, 1, 0, 0, 1]], bool)
+    maps = rng.random((subjects, *mask.shape)) < 0.35
+    return lesion.Data.from_arrays(
+        maps & mask,
+        {"age": rng.normal(40, 10, subjects)},
+        formula="age",
+        mask=mask,
+        spatial_covariate=2 * rng.random(mask.shape),
+    )
+
+
+def cohort(subjects=16, shape=(8, 9, 7), seed=0):
+    """Lesions, a table, a mask and a covariate. Group b has more lesions at low indices of x."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"kind": ["a", "b"] * (subjects // 2)})
+    table["age"] = rng.normal(40, 10, subjects).round(1)
+    mask = np.zeros(shape, bool)
+    mask[1:-1, 1:-1, 1:-1] = True
+    white = rng.random(shape).astype(np.float32)
+    side = np.where(np.indices(shape)[0] < shape[0] // 2, 0.8, -0.8)
+    eta = -1.3 + 0.8 * white + np.where(table["kind"] == "b", 0.5, -0.5)[:, None, None, None] * side
+    return (rng.random(eta.shape) < special.ndtr(eta)) & mask, table, mask, white
+
+
+def save(path, values, affine=AFFINE):
+    values = values.astype(np.uint8) if values.dtype == bool else values
+    nib.Nifti1Image(values, affine).to_filename(path)
+    return path
+
+
+def write_cohort(folder, **options):
+    maps, table, mask, white = cohort(**options)
+    table["image"] = [save(folder / f"s{i}.nii.gz", m).name for i, m in enumerate(maps)]
+    table.to_csv(folder / "subjects.csv", index=False)
+    save(folder / "mask.nii.gz", mask)
+    save(folder / "white.nii.gz", white)
+    return maps, table, mask, white
