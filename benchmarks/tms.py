@@ -29,7 +29,7 @@ def measure(table: pd.DataFrame, options: dict[str, Any], **run: Any) -> tuple[A
     started, cpu = time.perf_counter(), time.process_time()
     fit = mapping.fit(mapping.load(table, **options), progress=False, **run)
     spot = mapping.hotspot(fit)
-    mixing = efficiency(fit, fit.posterior)
+    mixing = efficiency(fit, map(str, fit.posterior))
     return fit, {
         "pulses": len(table),
         **options,

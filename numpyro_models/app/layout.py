@@ -39,7 +39,8 @@ def page() -> Tag:
         id="tab",
         header=ui.div(class_="mb-3"),
     )
-    return ui.page_sidebar(sidebar, ui.output_ui("status"), tabs, title="TMS motor mapping")
+    style = ui.head_content(ui.tags.style(".table th, .table td { padding-right: 1.2rem; }"))
+    return ui.page_sidebar(sidebar, style, ui.output_ui("status"), tabs, title="TMS motor mapping")
 
 
 def questions() -> Tag:
@@ -71,17 +72,18 @@ def _choices() -> list[ui.AccordionPanel]:
             "Signal",
             ui.input_select("summary", "Summary of a waveform", _SUMMARIES),
             _text("window", "Window (ms from the pulse)", "15,50"),
-            _text("timing", "First sample and step (ms), if not in the file", "-50,0.333"),
-            ui.input_numeric("channel", "EMG channel", None, update_on="blur"),
-            ui.input_numeric("floor", "Censor amplitudes up to (µV)", None, update_on="blur"),
-            ui.input_select("projection", "Plane", {"xy": "x-y", "tangent": "Tangent"}),
+            _text("timing", "Timing (first sample and step, ms)", "-50,0.333"),
+            _optional("channel", "EMG channel"),
+            _text("sheet", "Sheet, if not the one with the longest waveforms", "RawData"),
+            _optional("floor", "Floor: censor up to (µV)"),
+            ui.input_select("projection", "Projection", {"xy": "x-y", "tangent": "Tangent"}),
         ),
         ui.accordion_panel(
             "Columns", *(ui.input_select(f"column_{role}", role, AUTOMATIC) for role in ROLES)
         ),
         ui.accordion_panel(
             "Model",
-            ui.input_select("response", "Response", {"log": "Log amplitude", "raw": "Amplitude"}),
+            ui.input_select("response", "Response", {"log": "Log MEP", "raw": "Raw MEP"}),
             ui.input_select("family", "Family", _FAMILIES),
             ui.input_select("field", "Spatial field", FIELD_NAMES),
         ),
@@ -103,8 +105,8 @@ def _choices() -> list[ui.AccordionPanel]:
                 lattice,
                 ui.p("Or a gamma prior on the field's precisions:", class_="small"),
                 ui.layout_columns(
-                    ui.input_numeric("precision_shape", "Shape", None),
-                    ui.input_numeric("precision_rate", "Rate", None),
+                    _optional("precision_shape", "Shape"),
+                    _optional("precision_rate", "Rate"),
                 ),
             ),
         ),
@@ -117,6 +119,10 @@ def _choices() -> list[ui.AccordionPanel]:
     ]
 
 
+def _optional(name: str, label: str) -> Tag:
+    return ui.input_numeric(name, label, None, update_on="blur")  # type: ignore[arg-type]
+
+
 def _text(name: str, label: str, example: str) -> Tag:
     return ui.input_text(name, label, placeholder=f"such as {example}", update_on="blur")
 
@@ -124,7 +130,7 @@ def _text(name: str, label: str, example: str) -> Tag:
 def _prior(name: str, label: str) -> Tag:
     probability = f"{name}_probability"
     return ui.layout_columns(
-        ui.input_numeric(f"{name}_threshold", label, None),
+        _optional(f"{name}_threshold", label),
         ui.input_numeric(probability, "with probability", getattr(Priors, probability), step=0.01),
         class_="small",
     )

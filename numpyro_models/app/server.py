@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from shiny import App, Inputs, Outputs, Session, reactive, render, req, ui
+from shiny import App, Inputs, Outputs, Session, reactive, render, ui
 from starlette.types import ASGIApp
 
 from numpyro_models.app import layout, uploads, views, work
@@ -192,7 +192,8 @@ def server(input: Inputs, output: Outputs, session: Session) -> None:
 
     @render.download_button(filename="tms-report.html", media_type="text/html")
     async def report() -> AsyncIterator[str]:
-        yield await asyncio.to_thread(req(shown()).fit.report)
+        if results := shown():
+            yield await asyncio.to_thread(results.fit.report)
 
 
 def _offer_columns(input: Inputs, data: work.Preview) -> None:
@@ -218,7 +219,7 @@ def _reading(input: Inputs) -> dict[str, Any]:
     columns = {role: name for role in layout.ROLES if (name := input[f"column_{role}"]())}
     return {
         "columns": columns,
-        **{name: input[name]() or None for name in ("summary", "window", "timing")},
+        **{name: input[name]() or None for name in ("summary", "window", "timing", "sheet")},
         **{name: input[name]() for name in ("channel", "floor", "response", "projection")},
     }
 
@@ -238,5 +239,7 @@ def _priors(input: Inputs) -> dict[str, Any]:
 
 
 def _run(input: Inputs) -> dict[str, Any]:
-    run = {name: input[name]() for name in ("draws", "seed", "active")}
+    run = {
+        name: input[name]() for name in ("draws", "seed", "active", "threshold") if name in input
+    }
     return {name: value for name, value in run.items() if value is not None}

@@ -1,5 +1,6 @@
 """What a visitor may upload, and where it is kept."""
 
+import re
 import tempfile
 import zipfile
 from collections.abc import Mapping
@@ -17,6 +18,16 @@ from numpyro_models.errors import InputError
 MAX_MB = 30
 MAX_UNPACKED_MB = 300
 
+_CONTROLS = {
+    "timing=": "",
+    "(floor|summary|window|timing|channel|sheet|projection)": r"the \1 (under Signal)",
+    r"column (\w+)=NAME": r"the menu \1 (under Columns)",
+    "(response|field)": r"the \1 (under Model)",
+    "(formula|random)": "the menus under Effects",
+    "active": "The amplitude of the active area",
+    "threshold": "The amplitude",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -26,7 +37,9 @@ class Source:
     name: str
 
     def named(self, message: str) -> str:
-        """A message of the library's, without the server's path."""
+        """A message of the library's, with the page's controls for flags and no server path."""
+        for flag, control in _CONTROLS.items():
+            message = re.sub(f"--{flag}", control, message)
         ours = str(self.table) if isinstance(self.table, Path) else "The DataFrame"
         return message.replace(ours, self.name)
 

@@ -61,7 +61,8 @@ def sample() -> Source:
 
 
 def preview(source: Source, reading: dict[str, Any]) -> Preview:
-    headings = [name for name in read_recording(source.table).frame.columns if name]
+    recording = read_recording(source.table, sheet=reading.get("sheet"))
+    headings = [name for name in recording.frame.columns if name]
     check = mapping.check(source.table, **reading)
     if not check.usable:
         return Preview(check, headings)

@@ -10,7 +10,7 @@ import re
 from numpyro_models.errors import InputError
 from numpyro_models.io.cells import Rows
 
-_SAMPLE_HEADING = re.compile(r'^[#" ]*Sample Name[" ]*\t', re.IGNORECASE | re.MULTILINE)
+_SAMPLE_HEADING = re.compile(r'^[#" ]*Sample\sName[" ]*\t', re.IGNORECASE | re.MULTILINE)
 _PREAMBLE = re.compile(r'^"?# *Created by: *Brainsight', re.IGNORECASE | re.MULTILINE)
 
 
@@ -62,11 +62,11 @@ def _is_heading(cells: list[str]) -> bool:
 
 
 def _title(cells: list[str]) -> str:
-    return cells[0].strip().lstrip("#").strip()
+    return " ".join(cells[0].strip().lstrip("#").split())
 
 
 def _words(cells: list[str]) -> list[str]:
-    return [cell.strip().casefold() for cell in cells if cell.strip()]
+    return [" ".join(cell.split()).casefold() for cell in cells if cell.strip()]
 
 
 def _unquoted(cell: str) -> str:

@@ -30,8 +30,8 @@ def plot_pulses(pulses: Pulses, replicate: int | None = None) -> Figure:
         right.scatter(codes[chosen] + 1, pulses.response[chosen], **style)
         right.legend(right.collections, [f"replicate {replicate}"], frameon=False)
     shown = np.arange(0, len(names), 1 + (len(names) - 1) // _MOST_LABELS)
-    right.set_xticks(shown + 1, [literal(n[-20:]) for n in names[shown]], rotation=90, fontsize=7)
-    right.set(title="Targets, in the order of testing", ylabel=pulses.label)
+    right.set_xticks(shown + 1, [literal(n[-24:]) for n in names[shown]], rotation=90, fontsize=7)
+    right.set(title="Targets, in the order of testing")
     return figure
 
 
@@ -39,7 +39,7 @@ def plot_surface(surface: Surface) -> Figure:
     """The expected response under the pulses, and its sd."""
     figure, (left, right) = new_figure(1, 2, size=_PAIR)
     draw_surface(left, surface)
-    draw_map(right, surface, surface.sd, "Its uncertainty", "posterior sd", cmap="magma")
+    draw_map(right, surface, surface.sd, "Its uncertainty", "posterior sd", cmap="magma", vmin=0)
     right.scatter(*surface.pulses.points.T, s=2, color="white", linewidths=0)
     return figure
 

@@ -116,7 +116,7 @@ class Surface:
         if self.sites is None:
             rank = self.grid.smooth(rank, 1.5)
         order = np.argsort(-rank)
-        enough = np.searchsorted(np.cumsum(self.peak_probability[order]), mass - 1e-9)
+        enough = int(np.searchsorted(np.cumsum(self.peak_probability[order]), mass - 1e-9))
         return rank >= rank[order[min(enough, len(order) - 1)]]
 
     def exceedance(self, threshold: float = THRESHOLD) -> np.ndarray:

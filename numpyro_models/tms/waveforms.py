@@ -123,7 +123,7 @@ def _no_response(table: Table) -> InputError:
 
 
 def _reduce(table: Table, column: str, reduction: Reduction) -> np.ndarray:
-    rows = np.flatnonzero(~table.missing(column))
+    rows = np.flatnonzero(~table.missing(column)).tolist()
     waves = [_samples(table, row, column) for row in rows]
     lengths = np.array([len(wave) for wave in waves])
     if np.ptp(lengths) > 1:

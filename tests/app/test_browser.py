@@ -144,7 +144,7 @@ def test_uploads_and_their_errors(visit):
     expect(status).to_contain_text("mine.csv has no column 'mep'")
     press(page, "Columns")
     page.select_option("#column_mep", "size")
-    expect(status).to_contain_text("mine.csv: 5 of 45 amplitudes are zero")
+    expect(status).to_contain_text(re.compile("mine.csv: 5 of 45 .* zero.*floor .under Signal"))
     photograph(page, "error")
     press(page, "Signal")
     page.fill("#floor", "5")

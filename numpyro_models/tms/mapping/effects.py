@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,8 @@ KNOTS = 20
 MAX_TERMS, MAX_LEVELS = 50, 500
 
 
-class Loading(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Loading:
     """Row i of a term is the sum over j of weight[i, j] * values[index[i, j]]."""
 
     index: np.ndarray
@@ -56,7 +56,7 @@ class Effects:
     @cached_property
     def to_beta(self) -> np.ndarray:
         """From the coefficients of `basis` to those of the formula's terms."""
-        triangle = np.linalg.qr(self.design.matrix, mode="r")
+        triangle = np.linalg.qr(self.design.matrix).R
         triangle *= np.sign(triangle.diagonal())[:, None] / np.sqrt(len(self.design.frame))
         return np.linalg.inv(triangle)
 

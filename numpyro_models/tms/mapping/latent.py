@@ -62,8 +62,8 @@ class Latent:
         return jnp.sum(vector[self.loading.index] * self.loading.weight, axis=1)
 
     def design_transposed(self, values: Array) -> Array:
-        index, weight = self.loading
-        return jnp.zeros(self.layout.size).at[index].add(values[:, None] * weight)
+        spread = values[:, None] * self.loading.weight
+        return jnp.zeros(self.layout.size).at[self.loading.index].add(spread)
 
     def factorise(self, hyper: Hyper, weights: Array) -> tuple[Factor, Array]:
         """The factor of prior precision + design' diag(weights) design, and the prior's log-det."""

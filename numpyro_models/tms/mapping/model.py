@@ -173,5 +173,5 @@ def watched(data: Data) -> np.ndarray:
 
 
 def _term(data: Data, sites: Mapping[str, Array], name: str, rows: Any = slice(None)) -> Any:
-    index, weight = data.loadings[name]
-    return jnp.sum(jnp.asarray(sites[name])[index[rows]] * weight[rows], axis=1)
+    loading = data.loadings[name]
+    return jnp.sum(jnp.asarray(sites[name])[loading.index[rows]] * loading.weight[rows], axis=1)

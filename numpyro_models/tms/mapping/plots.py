@@ -19,6 +19,7 @@ def plot_parameters(fit: Fit) -> Figure:
         ax.hist(draws, 40, range=(draws.min(), np.quantile(draws, 0.995)), color=COLOURS[5])
         ax.axvline(np.median(draws), color="black", linestyle="--", linewidth=1)
         ax.set(xlabel=name, yticks=[])
+        ax.locator_params(axis="x", nbins=4)
         ax.spines["left"].set_visible(False)
     return figure
 
@@ -33,7 +34,7 @@ def plot_effects(fit: Fit) -> Figure | None:
         table = analysis.random_effects(fit).xs(name).sort_values("mean")
         ax.vlines(range(len(table)), table["lower"], table["upper"], color=COLOURS[5])
         ax.plot(table["mean"].to_numpy(), "o", markersize=3)
-        labels = [literal(label[-20:]) for label in table.index] if len(table) <= 40 else []
+        labels = [literal(label[-24:]) for label in table.index] if len(table) <= 40 else []
         ax.set_xticks(range(len(labels)), labels, rotation=90, fontsize=7)
         ax.set_title(literal(f"Random intercepts: {name}"))
     if effects.smooth:

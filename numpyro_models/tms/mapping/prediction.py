@@ -105,7 +105,7 @@ def predict(fit: Fit, table: TableSource) -> pd.DataFrame:
         predictor += _effects(data, draws, rows.take(block))
         parts.append(predictive_summary(frozen(data.family, predictor, dispersion(data, draws))))
     summary = pd.concat(parts).set_axis(given.index)
-    given = given.rename(columns={name: f"{name}_given" for name in summary})
+    given = given.rename(columns={name: f"{name}_input" for name in summary})
     return pd.concat([given, summary], axis=1)
 
 

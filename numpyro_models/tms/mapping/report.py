@@ -53,7 +53,9 @@ def parameter_table(fit: Fit) -> pd.DataFrame:
     """Hyperparameters and fixed effects: mean, sd, central 95% interval, ESS and R-hat."""
     names = (*plots.PARAMETERS, "group_sd", "beta", "beta_spatial")
     table = fit.summary[fit.summary.index.str.split("[").str[0].isin(names)]
-    return table[["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]].round({"ess_bulk": 0})
+    return table[["mean", "sd", "lower", "upper"]].assign(
+        ess_bulk=table["ess_bulk"].round(), r_hat=table["r_hat"].map("{:.3f}".format)
+    )
 
 
 def _parameter_section(fit: Fit) -> Section:
