@@ -31,6 +31,18 @@ def timed_fit(data: muscle.Data, options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def one_chain(data: muscle.Data, options: dict[str, Any]) -> dict[str, Any]:
+    """ESS per CPU second of warm-up and sampling, between the first and last word of progress."""
+    clock: list[float] = []
+    with warnings.catch_warnings(action="ignore"):
+        fit = muscle.fit(
+            data, chains=1, progress=lambda _: clock.append(time.process_time()), **options
+        )
+    found, seconds = efficiency(fit, TABLE_1), clock[-1] - clock[0]
+    result = {"slowest": found["slowest"], "ess": found["ess"], "cpu_seconds": seconds}
+    return result | {"ess_per_cpu_second": found["ess"] / seconds}
+
+
 def coverage(repeats: int, warmup: int = 200, draws: int = 1500) -> dict[str, int]:
     """How often each 95% interval holds Table 1's value, over new types on one geometry."""
     layout = muscle.simulate().data
@@ -71,20 +83,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["defaults", "nuts", "scaling"])
     parser.add_argument("--data", type=Path, help="also fit forest_plots/ and muscle_sections/")
-    parser.add_argument(
-        "--nuts-draws", type=int, default=500, help="per chain, and as much warm-up"
-    )
-    parser.add_argument("--repeats", type=int, default=100, help="for coverage")
+    parser.add_argument("--nuts-draws", type=int, default=300, help="with as much warm-up")
+    parser.add_argument("--repeats", type=int, default=40, help="for coverage")
     arguments = parser.parse_args()
     data = muscle.simulate().data
 
-    if {"defaults", "nuts"} & set(arguments.parts):
-        gibbs = in_new_process(timed_fit, data, {})
-        show("muscle defaults", **gibbs)
+    if "defaults" in arguments.parts:
+        show("muscle defaults", **in_new_process(timed_fit, data, {}))
     if "nuts" in arguments.parts:
-        run = {"chains": 2, "warmup": arguments.nuts_draws, "draws": arguments.nuts_draws}
-        nuts = in_new_process(timed_fit, data, {"sampler": "nuts", **run})
-        show("muscle nuts", **nuts, gibbs_ratio=gibbs["ess_per_second"] / nuts["ess_per_second"])
+        run = {"sampler": "nuts", "warmup": arguments.nuts_draws, "draws": arguments.nuts_draws}
+        gibbs, nuts = one_chain(data, {}), one_chain(data, run)
+        ratio = gibbs["ess_per_cpu_second"] / nuts["ess_per_cpu_second"]
+        show("muscle against nuts", gibbs=gibbs, nuts=nuts, ratio=ratio)
     if "scaling" in arguments.parts:
         run = {"chains": 2, "warmup": 200, "draws": 100}
         sizes = data, muscle.simulate(62_460, 1990).data

@@ -14,9 +14,7 @@ GraphSource = Graph | TableSource
 MAX_NEIGHBOURS = 100
 
 
-def own_fibre_graph(
-    source: GraphSource, whole: Table, kept: np.ndarray, column: str | None
-) -> Graph:
+def own_fibre_graph(source: GraphSource, whole: Table, kept: Table, column: str | None) -> Graph:
     """The graph among the `kept` rows, from one on all rows or from pairs of `column`'s labels."""
     names = np.arange(len(whole))
     if not isinstance(source, Graph):
@@ -28,7 +26,7 @@ def own_fibre_graph(
                 f"{whole.where(int(again.argmax()), column)}: {str(names[again][0])!r} names a "
                 "second fibre. Give every fibre a name of its own."
             )
-    return own_graph(source, names, "fibre", whole).subgraph(kept)
+    return own_graph(source, names, "fibre", whole).subgraph(kept.positions)
 
 
 def own_graph(source: GraphSource, names: np.ndarray, unit: str, table: Table) -> Graph:

@@ -100,8 +100,7 @@ def load(
 
     own: dict[str, Any] = {}
     if fibre_graph is not None:
-        kept = ~np.any([whole.missing(c, numeric=c in numeric) for c in numeric + labelled], axis=0)
-        own["fibre_graph"] = networks.own_fibre_graph(fibre_graph, whole, kept, role.get("fibre"))
+        own["fibre_graph"] = networks.own_fibre_graph(fibre_graph, whole, rows, role.get("fibre"))
     if fascicle_graph is not None:
         own["fascicle_graph"] = networks.own_graph(fascicle_graph, fascicles, "fascicle", rows)
     geometry = replace(build_geometry(points, fascicle, section, alpha, section_alpha), **own)

@@ -44,7 +44,7 @@ class AlphaShape:
 
     def outline(self, margin: float) -> np.ndarray:
         """The closed ring (vertices, 2) that runs `margin` outside the shape."""
-        return shapely.get_coordinates(self.polygon.buffer(margin, quad_segs=3).exterior)
+        return shapely.get_coordinates(_exterior(self.polygon.buffer(margin, quad_segs=3)))
 
 
 def alpha_shape(points: ArrayLike, alpha: float | None = None) -> AlphaShape:
@@ -78,9 +78,14 @@ def alpha_shape(points: ArrayLike, alpha: float | None = None) -> AlphaShape:
 
     rim = _filled(_rim(places, alpha), skin)
     polygon = shapely.union(rim, _filled(branches[~_within(rim, branches)], skin))
-    polygon = shapely.Polygon(max(shapely.get_parts(polygon), key=shapely.area).exterior)
+    polygon = shapely.Polygon(_exterior(polygon))
     inside = Graph(links[_within(polygon, coordinates[links])], graph.num_nodes)
     return AlphaShape(polygon, inside, alpha, float(tree.data.max()) - skin, skin)
+
+
+def _exterior(shape: shapely.Geometry) -> shapely.LinearRing:
+    """Of a shape in one piece. Rounding now and then leaves a sliver beside it."""
+    return max(shapely.get_parts(shape), key=shapely.area).exterior
 
 
 def _rim(places: np.ndarray, alpha: float) -> np.ndarray:

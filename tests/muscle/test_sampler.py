@@ -183,6 +183,7 @@ def test_matches_nuts_with_sections_covariates_and_odd_fascicles(data):
 def test_intervals_cover_table_1_at_the_papers_size():
     repeats = 40
     covered = benchmark.coverage(repeats)
+    print(covered)
     # At one fixed truth an interval may be conservative, so only a shortfall is a fault.
     least = stats.binom.ppf(FALSE_ALARM / len(covered), repeats, 0.95)
     assert {name: count for name, count in covered.items() if count < least} == {}

@@ -65,6 +65,7 @@ def test_any_points_give_one_valid_piece_and_a_connected_graph(cells, alpha, jit
     shape = alpha_shape(points, alpha)
     assert shape.polygon.is_valid and not shape.polygon.interiors
     assert shapely.contains_xy(shape.polygon, *points.T).all()
+    assert shapely.contains_xy(shapely.Polygon(shape.outline(0.4)), *points.T).all()
     assert shape.graph.num_components == 1
     assert shape.depth(points).min() == 0
 
