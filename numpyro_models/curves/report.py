@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from numpyro_models.curves import analysis, plots
 from numpyro_models.curves.data import LEVELS, Data
@@ -57,7 +58,32 @@ def _correlation(fit: Fit) -> Section:
 
 def _curves(fit: Fit) -> Section:
     caption = "Each group's curve with its pointwise 95% band, and each subject's mean curve."
-    return Section("Curves", [Picture(plots.groups(fit), caption)])
+    blocks: list[str | Picture] = [Picture(plots.groups(fit), caption)]
+    if _groups_stray(fit):
+        blocks.append(
+            "Somewhere along the curve, a group's subjects lie to one side of its curve, by more "
+            "than their spread explains. The coefficients' covariance does not suit these data, so "
+            "treat the group curves and their differences with care. "
+            + ("Try --covariance unstructured. " if fit.options["covariance"] == "reduced" else "")
+            + "Fewer knots or a transformed response may help."
+        )
+    return Section("Curves", blocks)
+
+
+def _groups_stray(fit: Fit) -> bool:
+    """A t test, in each third, of the subjects' mean departures from their group's curve."""
+    data = fit.data
+    own = fit.draws("group_coef").mean(0)[data.indices.group]
+    departure = pd.Series(data.value - (own * data.splines[0].basis(data.position)).sum(1))
+    means = departure.groupby([_thirds(data), *data.indices[:2]]).mean().groupby(level=[0, 1])
+    freedom = (means.size() - 1).groupby(level=0).transform("sum")
+    variance = (means.var(ddof=0) * means.size()).groupby(level=0).transform("sum") / freedom
+    score = means.mean().abs() * np.sqrt(means.size() / variance)
+    return bool((stats.t.sf(score, freedom) < 0.001 / len(score)).any())
+
+
+def _thirds(data: Data) -> np.ndarray:
+    return np.minimum(3 * data.position, 2).astype(int)
 
 
 def _differences(fit: Fit) -> Section:
@@ -71,7 +97,7 @@ def _differences(fit: Fit) -> Section:
             | {"first is lower at": _stretches(table["position"], table["simultaneous_upper"] < 0)}
         )
     summary = pd.DataFrame(rows)
-    differing = (summary.iloc[:, -2:] != "").any(axis=1).sum()
+    differing = (summary.iloc[:, -2:] != "nowhere").any(axis=1).sum()
     text = (
         f"For {differing} of {counted(len(rows), 'pair')} of groups, the simultaneous 95% band "
         "excludes zero somewhere along the curve. The table gives those positions, and the average "
@@ -91,8 +117,7 @@ def _units(fit: Fit) -> Section:
     # The prior adds twice its scale to the sum of squares.
     if 2 * fit.priors.noise_scale > 0.1 * len(data.value) * (noise_sd / data.scale) ** 2:
         text += " Much of that comes from the prior: try a smaller noise_scale."
-    thirds = np.minimum(3 * data.position, 2).astype(int)
-    spread = pd.Series(residual).groupby(thirds).std()
+    spread = pd.Series(residual).groupby(_thirds(data)).std()
     if spread.max() > 2 * spread.min():
         text += (
             f" The scatter is not even along the curves, as the model takes it to be: its sd runs "
@@ -132,7 +157,9 @@ def _telling_distances(data: Data) -> np.ndarray:
 
 def _stretches(position: pd.Series, holds: pd.Series) -> str:
     runs = position[holds].groupby((~holds).cumsum()[holds])
-    return ", ".join(f"{_number(run.min())} to {_number(run.max())}" for _, run in runs)
+    return (
+        ", ".join(f"{_number(run.min())} to {_number(run.max())}" for _, run in runs) or "nowhere"
+    )
 
 
 def _number(value: float) -> str:

@@ -26,10 +26,7 @@ def target(
 
     def observe(key: Array, sites: Variables) -> Variables:
         if aligned:
-            sites = (
-                sites
-                | original_sites(data, priors, sites["total_bartlett"], sites["spline_share"])[0]
-            )
+            sites = sites | original_sites(data, priors, sites["total"], sites["spline_share"])[0]
         known = handlers.substitute(draw_parameters, sites)
         parameters = known(data, priors, independent, per_group, covariance)
         coefficients = draw_coefficients(key, design_of(data, independent), parameters)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from numpyro_models import InputError, curves
+from numpyro_models.curves import report
 from tests.support.curves import paper_matern
 
 CORN, BUTYRATE = "corn oil", "corn oil + butyrate"
@@ -120,3 +121,9 @@ def test_the_interaction_figure_draws_each_fit(fit, independent_fit):
     figure = curves.plots.interaction({"Matérn": fit, "independent": independent_fit}, DESIGN)
     for ax, own in zip(figure.axes, (fit, independent_fit), strict=True):
         np.testing.assert_allclose(ax.lines[0].get_ydata(), curves.interaction(own, DESIGN)["mean"])
+
+
+def test_the_report_notices_group_curves_that_stray_from_their_data(fit, folder):
+    shifted = replace(fit, data=replace(fit.data, value=fit.data.value + 10))
+    assert "to one side" in report._curves(shifted).blocks[-1]
+    assert "to one side" not in (folder / "report.html").read_text()

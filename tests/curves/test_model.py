@@ -90,11 +90,11 @@ def test_the_samplers_coordinates_carry_the_right_jacobian():
     change = jax.jit(partial(original_sites, DATA, PRIORS))
 
     def entries(point):
-        sites = jax.device_get(change(lower(point), point[3])[0])
+        sites = jax.device_get(change(point[:3], point[3])[0])
         return np.append(sites["unit_bartlett"][np.tril_indices(2)], sites["unit_spline_variance"])
 
     for point in np.array([[1.2, -0.5, 0.8, 0.9], [0.3, 2.0, 1.1, 0.2]]):
-        assert change(lower(point), point[3])[1] == pytest.approx(
+        assert change(point[:3], point[3])[1] == pytest.approx(
             log_jacobian(entries, point), abs=1e-6
         )
 

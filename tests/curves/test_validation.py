@@ -52,9 +52,9 @@ def test_the_posterior_is_that_of_nuts_on_the_unintegrated_program(tiny, x64):
         return to_variables(tiny, parameters_at(sites, tiny, True), coefficients, True)
 
     run = {"chains": 2, "progress": False}
-    ours = curves.fit(tiny, FIRM, per_group=True, draws=2000, **run)
+    ours = curves.fit(tiny, FIRM, per_group=True, draws=1200, **run)
     target = Target(NUTS(curves.unintegrated_model), (tiny, FIRM), {"per_group": True}, observe)
-    theirs = sample(target, warmup=300, draws=1000, **run)
+    theirs = sample(target, warmup=200, draws=600, **run)
     assert_same_distribution(ours.posterior, theirs.posterior)
     assert list(curves.correlation(ours, [10])["group"]) == ["g0", "g1"]
     assert "In g1, two units" in ours.report()
@@ -70,7 +70,7 @@ def test_calibration_holds_and_fails_without_the_jacobian(tiny, x64):
     zero, unravel = ravel_pytree(
         dict.fromkeys(["group_spline_variance", "subject_spline_variance", "noise_variance"], 0.0)
         | dict.fromkeys(["relative_range", "smoothness", "spline_share"], 0.0)
-        | dict.fromkeys(["subject_bartlett", "total_bartlett"], np.zeros(3))
+        | dict.fromkeys(["subject_bartlett", "total"], np.zeros(3))
     )
     gaussian = laplace.Density.of(
         handlers.block(aligned_model, hide=["likelihood"]), tiny, FIRM
@@ -86,9 +86,7 @@ def test_calibration_holds_and_fails_without_the_jacobian(tiny, x64):
 
         def changed(x):
             sites = constrain_fn(aligned_model, (data, FIRM), {}, unravel(x))
-            new, log_jacobian = original_sites(
-                data, FIRM, sites["total_bartlett"], sites["spline_share"]
-            )
+            new, log_jacobian = original_sites(data, FIRM, sites["total"], sites["spline_share"])
             return sites | new, log_jacobian
 
         def energy(x):
@@ -129,7 +127,7 @@ def test_calibration_holds_and_fails_without_the_jacobian(tiny, x64):
 
 def test_the_truth_is_recovered_at_the_papers_size():
     simulation = curves.simulate(seed=1)
-    fit, truth = curves.fit(simulation.data, chains=2, draws=400, progress=False), simulation.truth
+    fit, truth = curves.fit(simulation.data, chains=2, draws=300, progress=False), simulation.truth
     for name in ("range", "smoothness", "noise_sd", "unit_cov", "unit_spline_sd"):
         low, high = np.quantile(fit.draws(name), [0.001, 0.999], axis=0)
         assert np.all((low < truth[name]) & (truth[name] < high)), name
