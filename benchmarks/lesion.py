@@ -1,14 +1,15 @@
 """Speed, memory and mixing of the lesion model.
 
-    python -m benchmarks.lesion [sweep scaling mixing converge firth study] [--cohort T] [--data DIR]
+    python -m benchmarks.lesion [NAME ...] [--cohort TABLE] [--data DIR]
 
-`--cohort` is a table of about 250 subjects for the formula below, and `--data` the folder that holds
-ms_lesions/ with its 2 mm mask and white-matter map. Simulated data stand in for either.
+`--cohort` is a table of about 250 subjects for the formula below, and `--data` the folder that
+holds ms_lesions/ with its 2 mm mask and white-matter map. Simulated data stand in for either.
 """
 
 import argparse
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,17 +20,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import ndimage, special
 
-from benchmarks.common import efficiency, in_new_process, median_seconds, peak_gb, show
+from benchmarks.common import efficiency, in_new_process, peak_gb, show
 from numpyro_models import lesion, resume
-from numpyro_models.inference import Fit, Target
+from numpyro_models.inference import Fit
 from numpyro_models.inference.compiled import Program
 from numpyro_models.io import store
 from numpyro_models.lesion import auto
 
 FORMULA = "0 + subtype + age + sex + duration + edss + pasat"
+THIN = 3 * auto.PERIOD
 
 
-def baseline_seconds() -> float:
+def baseline() -> Callable[[], Any]:
     """The unit of time: the paper's 250 x 274,596 latent normals, drawn in the obvious way."""
     rng = np.random.default_rng(0)
     design = np.c_[np.ones(250), rng.normal(0, 0.1, (250, 9))]
@@ -42,7 +44,7 @@ def baseline_seconds() -> float:
         bounds = jnp.where(lesions, -mean, -np.inf), jnp.where(lesions, np.inf, -mean)
         return (mean + jax.random.truncated_normal(jax.random.key(0), *bounds)) @ design
 
-    return median_seconds(lambda: draw(*arrays))
+    return lambda: draw(*arrays)
 
 
 def real_options(folder: Path) -> dict[str, Any]:
@@ -59,21 +61,29 @@ def paper_size(args: argparse.Namespace) -> lesion.Data:
     return replace(data, design=replace(data.design, formula=formula, frame=frame))
 
 
-def iteration_seconds(path: Path, sampler: str) -> float:
-    """An average iteration of one chain, through the runner's loop, with its share of a draw."""
-    data = store.load(path, lesion.Data)
+def iterations(data: lesion.Data, sampler: str) -> Callable[[], Any]:
+    """`THIN` iterations of one chain and a kept draw, through the runner's own loop."""
     options = {"sampler": sampler, "contrast": (), "group_likelihoods": False}
-    target: Target = lesion.SPEC.target(data, lesion.Priors(), **options)
-    program, key, device = Program(target, 0), jax.random.PRNGKey(0), jax.devices()[0]
+    program = Program(lesion.SPEC.target(data, lesion.Priors(), **options), 0)
+    key, device = jax.random.PRNGKey(0), jax.devices()[0]
     carry = [program.start(key, device), jax.device_put(program.no_sums(), device)]
-    thin = target.defaults.thin
-    assert sampler != "auto" or thin % auto.PERIOD == 0
 
     def advance() -> Any:
-        carry[:] = program.advance.on(device)(*carry, key, *np.int32([1, 1, thin]))[:2]
+        carry[:] = program.advance.on(device)(*carry, key, *np.int32([1, 1, THIN]))[:2]
         return carry
 
-    return median_seconds(advance, 3) / thin
+    return advance
+
+
+def in_turn(calls: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+    """Median seconds of calls that take turns, so that a busy spell slows them alike."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds + 1):
+        for name, call in calls.items():
+            started = time.perf_counter()
+            jax.block_until_ready(call())
+            times[name].append(time.perf_counter() - started)
+    return {name: float(np.median(seconds[1:])) for name, seconds in times.items()}
 
 
 def peaks(path: Path, sampler: str) -> list[float]:
@@ -94,10 +104,17 @@ def peaks(path: Path, sampler: str) -> list[float]:
 
 
 def sweep(args: argparse.Namespace, path: Path) -> None:
-    baseline = in_new_process(baseline_seconds)
-    for sampler in ("gibbs", "auto"):
-        seconds = in_new_process(iteration_seconds, path, sampler)
-        show("sweep", sampler=sampler, seconds=seconds, baseline=baseline, ratio=seconds / baseline)
+    data = store.load(path, lesion.Data)
+    times = in_turn({"baseline": baseline()} | {s: iterations(data, s) for s in ("gibbs", "auto")})
+    unit = times.pop("baseline")
+    for sampler, seconds in times.items():
+        show(
+            "sweep",
+            sampler=sampler,
+            seconds=seconds / THIN,
+            baseline=unit,
+            ratio=seconds / THIN / unit,
+        )
 
 
 def memory(args: argparse.Namespace, path: Path) -> None:
@@ -112,13 +129,10 @@ def scaling(args: argparse.Namespace, path: Path) -> None:
         "voxels": data.at_voxels(left).checked(),
         "subjects": data.of_subjects(np.arange(len(data.groups)) % 2 == 0),
     }
-    whole = iteration_seconds(path, "gibbs")
+    times = in_turn({n: iterations(d, "gibbs") for n, d in (halves | {"whole": data}).items()}, 3)
     for name, half in halves.items():
-        store.save(path.with_name("half.npz"), half)
-        seconds = iteration_seconds(path.with_name("half.npz"), "gibbs")
-        show(
-            "scaling", halved=name, size=half.lesions.size / data.lesions.size, time=seconds / whole
-        )
+        size = half.lesions.size / data.lesions.size
+        show("scaling", halved=name, size=size, time=times[name] / times["whole"])
 
 
 def global_rows(fit: Fit) -> Any:
@@ -149,7 +163,9 @@ def mixing(args: argparse.Namespace) -> None:
 def converge(args: argparse.Namespace, path: Path) -> None:
     """Add draws until the watched voxels reach R-hat 1.01, and the global parameters 1.05."""
     started, folder = time.perf_counter(), args.out or path.with_name("run")
-    fit = lesion.fit(store.load(path, lesion.Data), draws=args.step, out=folder, progress=False)
+    fit = lesion.fit(
+        store.load(path, lesion.Data), draws=2 * args.step, thin=4, out=folder, progress=False
+    )
     while True:
         r_hat = fit.summary["r_hat"].groupby(lambda name: name.partition("[")[0]).max()
         minutes = (time.perf_counter() - started) / 60
@@ -207,7 +223,12 @@ def main() -> None:
         path = Path(folder, "cohort.npz")
         if large.keys() & set(args.names):
             store.save(path, data := paper_size(args))
-            show("cohort", data=repr(data), simulated=not args.cohort, device=jax.default_backend())
+            show(
+                "cohort",
+                data=repr(data),
+                from_files=bool(args.cohort),
+                device=jax.default_backend(),
+            )
             del data
         for name in args.names:
             large[name](args, path) if name in large else small[name](args)

@@ -4,6 +4,7 @@
 success among rare ones lands.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,18 +15,22 @@ import scipy.special
 from jax.scipy import special
 
 _LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
+_LEAST = -60.0  # log density; smaller ones lead to subnormal numbers, which are slow
 _ROOT_LEAST_S = float(np.log(4)) ** 0.25  # sqrt(s) at the median
 
 
 def log_cdf_and_mills(t: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """log Phi(t), and its derivative phi(t) / Phi(t), for any finite t."""
+    """log Phi(t), and its derivative phi(t) / Phi(t), for any finite t.
+
+    Differentiate `log_cdf` instead: in float32 this goes through a number's bits.
+    """
     ratio = _tail_ratio(jnp.abs(t))
     log_density = -0.5 * t * t - _LOG_ROOT_2PI
-    density = jnp.exp(jnp.maximum(log_density, -60))  # subnormal numbers are slow
+    density = jnp.exp(jnp.maximum(log_density, _LEAST))
     tail = density * ratio
     rest = 1 - tail
     # One logarithm serves both sides. The last term restores what rounding took from 1 - tail.
-    log = jnp.log(jnp.where(t < 0, ratio, rest))
+    log = _log(jnp.where(t < 0, ratio, rest))
     log_cdf = log + jnp.where(t < 0, log_density, (1 - rest) - tail)
     return log_cdf, jnp.where(t < 0, 1, density) / jnp.where(t < 0, ratio, rest)
 
@@ -42,9 +47,13 @@ def _log_cdf_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]
     return value, slope * tangents[0]
 
 
-def mills_from(t: jax.Array, log_cdf: jax.Array) -> jax.Array:
-    """phi(t) / Phi(t) from log Phi(t): quicker than both at once, but t^2 times less accurate."""
-    return jnp.exp(jnp.clip(-0.5 * t * t - _LOG_ROOT_2PI - log_cdf, -60, 20))
+def log_cdf_from_mills(t: jax.Array, mills: jax.Array) -> jax.Array:
+    """log Phi(t) from the Mills ratio, for a third less work than both at once.
+
+    In float32 its error is absolute for t > 0, a few times 1e-6, which a sum of them can afford.
+    """
+    log_density = -0.5 * t * t - _LOG_ROOT_2PI
+    return jnp.where(t < 0, log_density, jnp.maximum(log_density, _LEAST)) - _log(mills)
 
 
 def normal_above(key: jax.Array, lower: jax.Array) -> jax.Array:
@@ -56,11 +65,11 @@ def normal_above(key: jax.Array, lower: jax.Array) -> jax.Array:
 def quantile_above(uniform: jax.Array, lower: jax.Array) -> jax.Array:
     """The x that a standard normal given x > `lower` exceeds with probability `uniform`."""
     ratio, log_density = _tail_ratio(jnp.abs(lower)), -0.5 * lower * lower - _LOG_ROOT_2PI
-    tail = jnp.exp(jnp.maximum(log_density, -60)) * ratio
+    tail = jnp.exp(jnp.maximum(log_density, _LEAST)) * ratio
     # The masses above and below x where lower < 0. Elsewhere the mass above is the smaller one,
     # and it stays on the log scale so that it cannot underflow.
     above, below = uniform * (1 - tail), (1 - uniform) + uniform * tail
-    log_mass = jnp.log(jnp.where(lower > 0, uniform * ratio, jnp.minimum(above, below)))
+    log_mass = _log(jnp.where(lower > 0, uniform * ratio, jnp.minimum(above, below)))
     x = _upper_quantile(log_mass + jnp.where(lower > 0, log_density, 0))
     return jnp.maximum(jnp.where((lower > 0) | (above < below), x, -x), lower)
 
@@ -88,6 +97,16 @@ def _tail_ratio(x: jax.Array) -> jax.Array:
     return u * _polynomial(_TAIL, 6 * u - 1)
 
 
+def _log(x: jax.Array) -> jax.Array:
+    """For positive, normal x. XLA's own float32 logarithm would be a sampler's largest cost."""
+    if x.dtype != jnp.float32:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, np.int32)
+    exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
+    excess = jax.lax.bitcast_convert_type(bits - (exponent << 23), np.float32) - 1
+    return excess * _polynomial(_LOG, excess) + exponent.astype(np.float32) * math.log(2)
+
+
 def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
     """Highest power first, by Estrin's scheme, whose steps do not wait for each other."""
     terms: list[Any] = list(coefficients[::-1])
@@ -98,9 +117,9 @@ def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
     return terms[0]
 
 
-def _interpolate(function: Callable, degree: int) -> tuple[float, ...]:
-    series = np.polynomial.Chebyshev.interpolate(function, degree)
-    return tuple(np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].tolist())
+def _interpolate(function: Callable, degree: int, domain: tuple = (-1, 1)) -> tuple[float, ...]:
+    series = np.polynomial.Chebyshev.interpolate(function, degree, domain)
+    return tuple(series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist())
 
 
 def _scaled_tail(v: np.ndarray) -> np.ndarray:
@@ -113,6 +132,7 @@ def _scaled_quantile(v: np.ndarray) -> np.ndarray:
     return -scipy.special.ndtri_exp(-s * s / 2) / s
 
 
-# Both are as accurate as float32, and several times quicker than erfc and ndtri.
+# All are as accurate as float32, and several times quicker than log, erfc and ndtri.
+_LOG = _interpolate(lambda f: np.log1p(f) / f, 8, (0.5**0.5 - 1, 2**0.5 - 1))
 _TAIL = _interpolate(_scaled_tail, 9)
 _QUANTILE = _interpolate(_scaled_quantile, 14)

@@ -48,7 +48,7 @@ def init(board: Board, start: Parameters, warmup: int) -> State:
         parameters=start,
         likelihood=cached,
         tuning=stretch.Tuning(jnp.zeros_like(fixed), jnp.zeros((size, size), np.float32)),
-        usual_curvature=cached.curvature,
+        usual_curvature=jnp.ones_like(board.w),
         step_size=jnp.float32(0.3),
         window=jnp.zeros_like(window),
         window_length=jnp.int32(0),
@@ -61,36 +61,45 @@ def init(board: Board, start: Parameters, warmup: int) -> State:
 
 def step(key: jax.Array, board: Board, priors: Priors, state: State) -> State:
     sweep_key, global_key = jax.random.split(key)
+
+    def whole_field(state: State) -> State:
+        adapting = state.iteration < jnp.maximum(state.warmup, 1)
+        state = jax.lax.cond(adapting, lambda s: _adapt(board, priors, s), lambda s: s, state)
+        return global_moves(global_key, board, priors, state)
+
+    due = (state.iteration % PERIOD == 0) | _is_greedy(state)
+    state = jax.lax.cond(due, whole_field, lambda s: s, state)
     parameters, cached, moved = newton.step(
         sweep_key, board, priors, state.parameters, state.likelihood, state.usual_curvature
     )
-    state = state._replace(parameters=parameters, likelihood=cached, voxel_acceptance=moved)
-    adapting = state.iteration < jnp.maximum(state.warmup, 1)
-    state = jax.lax.cond(adapting, lambda s: _adapt(board, priors, s), lambda s: s, state)
-    due = (state.iteration % PERIOD == 0) | _is_greedy(state)
-    state = jax.lax.cond(due, lambda s: _global(global_key, board, priors, s), lambda s: s, state)
-    return state._replace(iteration=state.iteration + 1)
+    return state._replace(
+        parameters=parameters,
+        likelihood=cached,
+        voxel_acceptance=moved,
+        iteration=state.iteration + 1,
+    )
 
 
 def _adapt(board: Board, priors: Priors, state: State) -> State:
     def retune(state: State) -> State:
         means = state.window / state.window_length
         fixed = directions.fixed_fields(board, means, state.parameters.precision)
+        h = means[:, :, -1:]
         floor = jnp.where(_is_greedy(state), np.float32(1), np.float32(FLOOR))
         return state._replace(
-            tuning=stretch.tune(board, priors, state.parameters, state.likelihood, fixed, floor),
-            usual_curvature=means[:, :, -1:],
+            tuning=stretch.tune(board, priors, state.parameters, state.likelihood, fixed, h, floor),
+            usual_curvature=h,
             window=jnp.zeros_like(means),
             window_length=jnp.int32(0),
         )
 
     window = state.window + directions.summands(board, state.parameters, state.likelihood)
     state = state._replace(window=window, window_length=state.window_length + 1)
-    due = jnp.any((np.float32(TUNE_AT) * state.warmup).astype(np.int32) == state.iteration)
-    return jax.lax.cond(due, retune, lambda s: s, state)
+    marks = (np.float32(TUNE_AT) * state.warmup).astype(np.int32) // PERIOD * PERIOD
+    return jax.lax.cond(jnp.any(marks == state.iteration), retune, lambda s: s, state)
 
 
-def _global(key: jax.Array, board: Board, priors: Priors, state: State) -> State:
+def global_moves(key: jax.Array, board: Board, priors: Priors, state: State) -> State:
     """Shift gamma, draw the precision, and stretch, all from one pass over the edges."""
     shift_key, precision_key, stretch_key = jax.random.split(key, 3)
     parameters, terms = state.parameters, len(state.parameters.precision)

@@ -115,6 +115,13 @@ class Board:
         results = jax.lax.map(lambda block: function(block, *shared), flat)
         return jax.tree.map(lambda rows: rows.reshape(2, -1, *rows.shape[1:]), results)
 
+    def sum_blocks(self, function: Callable, fields: Any, *shared: Any) -> jax.Array:
+        """The sum of what `map_blocks` would stack, for results too large to stack."""
+        flat = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), fields)
+        like = jax.eval_shape(function, jax.tree.map(lambda field: field[0], flat), *shared)
+        add = lambda total, block: (total + function(block, *shared), None)  # noqa: E731
+        return jax.lax.scan(add, jnp.zeros_like(like), flat)[0]
+
     def inner(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """The sum over voxels of a b', for two fields."""
         return total(self.map_blocks(lambda block: dot(block[0], block[1].T), (a, b)))

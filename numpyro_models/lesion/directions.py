@@ -17,16 +17,15 @@ import numpy as np
 
 from numpyro_models.lesion.board import Board, dot
 from numpyro_models.lesion.conditionals import Parameters, diagonalise
-from numpyro_models.lesion.newton import Likelihood
+from numpyro_models.lesion.newton import Likelihood, curvature
 
 CG_ITERATIONS = 60
 
 
 def summands(board: Board, state: Parameters, cached: Likelihood) -> jax.Array:
     """The field (beta, H beta - score, h), with H = h X'X, whose mean `fixed_fields` takes."""
-    information = (board.data.x.T @ board.data.x).astype(np.float32)
-    working = cached.curvature * dot(information, state.beta) - cached.score
-    return jnp.concatenate([state.beta, working, cached.curvature], axis=2)
+    information, h = (board.data.x.T @ board.data.x).astype(np.float32), curvature(board, state)
+    return jnp.concatenate([state.beta, h * dot(information, state.beta) - cached.score, h], axis=2)
 
 
 def fixed_fields(board: Board, means: jax.Array, precision: jax.Array) -> jax.Array:

@@ -22,7 +22,7 @@ def step(key: jax.Array, board: Board, priors: Priors, state: Parameters) -> Par
         # z = eta + e is needed only through X'e and 1'e, and is never kept.
         lower = jnp.where(block.lesions, -eta, eta)
         e = probit.quantile_above(noise.uniform(latent_key, eta.shape), lower)
-        sums = dot(x_and_one.T, jnp.where(block.lesions, e, -e))
+        sums = dot(x_and_one.T, e * (2 * block.lesions.astype(np.float32) - 1))
         precision = 1 + block.degree * basis.values
         pull = dot(basis.inverse, block.neighbour_sum - block.degree * block.beta) * basis.values
         shift = (dot(basis.vectors.T, sums[:-1]) + pull) / precision

@@ -86,10 +86,10 @@ def listed_volumes(table: Table, column: str) -> list[Volume]:
 
 
 def stacked_volumes(source: ImageSource, rows: int, provenance: Provenance) -> list[Volume]:
-    image = Image.open(source, "The 4-D image", provenance)
+    image = Image.open(source, "the stack of images", provenance)
     if image.num_volumes != rows:
         raise InputError(
-            f"{image.name} has {counted(image.num_volumes, 'volume')} and the table has "
+            f"There are {image.num_volumes} volumes in {image.name} and the table has "
             f"{counted(rows, 'row')}. Give a row per volume, in the same order."
         )
     return [(image, volume) for volume in range(rows)]
@@ -108,7 +108,7 @@ def read_lesions(
     points = apply_affine(grid.affine, np.argwhere(mask))
     lesions = np.zeros((len(volumes), len(points)), bool)
     totals, outside, unknown, unseen, moved = np.zeros((5, len(volumes)), int)
-    names = [image.name + ("" if v is None else f", volume {v + 1}") for image, v in volumes]
+    names = [image.name + ("" if v is None else f" (volume {v + 1})") for image, v in volumes]
     lookups = _lookups([image.grid for image, _ in volumes], points)
     for i, ((image, volume), (index, seen)) in enumerate(zip(volumes, lookups, strict=True)):
         found, unknown[i] = marked(image.read(volume), names[i], threshold)

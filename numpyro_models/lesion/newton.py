@@ -19,39 +19,51 @@ CAUTIOUS_SHARE, CAUTIOUS_FACTOR = 0.06, 0.5
 
 
 class Likelihood(NamedTuple):
-    """Each voxel's log-likelihood, its score, and the h for which h X'X is near its curvature."""
+    """Each voxel's log-likelihood, and its gradient in beta."""
 
     value: jax.Array
     score: jax.Array
-    curvature: jax.Array
-
-
-def probit_terms(
-    board: Board, beta: jax.Array, offset: jax.Array, lesions: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Each outcome's log-likelihood, its derivative in eta, and minus its second derivative."""
-    eta = dot(board.x, beta) + offset
-    value = probit.log_cdf(jnp.where(lesions, eta, -eta))
-    slope = jnp.where(lesions, 1.0, -1.0).astype(np.float32) * probit.mills_from(eta, value)
-    return value, slope, jnp.clip(slope * (slope + eta), 0, 1)
-
-
-def block_likelihood(
-    board: Board, beta: jax.Array, offset: jax.Array, lesions: jax.Array
-) -> Likelihood:
-    x = board.data.x
-    leverage = np.sum(np.linalg.qr(x)[0] ** 2, axis=1, dtype=np.float32) / x.shape[1]
-    value, slope, curvature = probit_terms(board, beta, offset, lesions)
-    return Likelihood(column_sums(value), dot(board.x.T, slope), dot(leverage[None], curvature))
 
 
 def likelihood(board: Board, state: Parameters) -> Likelihood:
     def block(arrays: tuple, gamma: jax.Array) -> Likelihood:
         beta, w, lesions, inside = arrays
-        found = block_likelihood(board, beta, gamma * w, lesions)
+        found = _block_likelihood(board, beta, gamma * w, lesions)
         return jax.tree.map(lambda rows: jnp.where(inside, rows, 0), found)
 
     return board.map_blocks(block, (state.beta, board.w, board.lesions, board.inside), state.gamma)
+
+
+def curvature(board: Board, state: Parameters) -> jax.Array:
+    """The h for which h X'X is near minus each voxel's Hessian: a mean weighted by leverage."""
+    leverage = np.mean(np.linalg.qr(board.data.x)[0] ** 2, axis=1, dtype=np.float32)[None]
+
+    def block(arrays: tuple, gamma: jax.Array) -> jax.Array:
+        beta, w, lesions, inside = arrays
+        return jnp.where(inside, dot(leverage, weights(board, beta, gamma * w, lesions)), 0)
+
+    return board.map_blocks(block, (state.beta, board.w, board.lesions, board.inside), state.gamma)
+
+
+def weights(board: Board, beta: jax.Array, offset: jax.Array, lesions: jax.Array) -> jax.Array:
+    """Minus the second derivative in eta of each outcome's log-likelihood, in one block."""
+    eta = dot(board.x, beta) + offset
+    slope = _slope(eta, lesions)
+    return jnp.clip(slope * (slope + eta), 0, 1)
+
+
+def _slope(eta: jax.Array, lesions: jax.Array) -> jax.Array:
+    mills = probit.log_cdf_and_mills(jnp.where(lesions, eta, -eta))[1]
+    return mills * (2 * lesions.astype(np.float32) - 1)
+
+
+def _block_likelihood(
+    board: Board, beta: jax.Array, offset: jax.Array, lesions: jax.Array
+) -> Likelihood:
+    eta = dot(board.x, beta) + offset
+    slope = _slope(eta, lesions)
+    value = probit.log_cdf_from_mills(jnp.where(slope > 0, eta, -eta), jnp.abs(slope))
+    return Likelihood(column_sums(value), dot(board.x.T, slope))
 
 
 def step(
@@ -62,7 +74,10 @@ def step(
     cached: Likelihood,
     usual_curvature: jax.Array,
 ) -> tuple[Parameters, Likelihood, jax.Array]:
-    """One sweep, which evaluates the likelihood once. Also returns the share of voxels moved."""
+    """One sweep, which evaluates the likelihood once. Also returns the share of voxels moved.
+
+    Any `usual_curvature` gives an exact update, as long as it does not depend on the state.
+    """
 
     def update(block: Block, basis: Basis, gamma: jax.Array) -> tuple[jax.Array, Likelihood]:
         normal_key, uniform_key = block.keys
@@ -73,23 +88,22 @@ def step(
         factor = 2 / (1 + jnp.sqrt(jnp.minimum(2 * block.extra / prior + LEAST_STIFFNESS, 1)))
         factor = jnp.where(uniform[0] < CAUTIOUS_SHARE, CAUTIOUS_FACTOR, factor)
 
-        def proposal(offset: jax.Array, at: Likelihood) -> tuple[jax.Array, jax.Array]:
-            """The mean and precision of a step from `offset` beside the neighbours' mean."""
-            precision = prior + at.curvature
-            newton = (dot(basis.vectors.T, at.score) - prior * offset) / precision
-            return factor * newton, precision / (factor * (2 - factor))
+        precision = prior + block.extra
+        spread = jnp.sqrt(factor * (2 - factor) / precision)
+
+        def drift(offset: jax.Array, at: Likelihood) -> jax.Array:
+            """The mean of a step from `offset` beside the neighbours' mean."""
+            return factor * (dot(basis.vectors.T, at.score) - prior * offset) / precision
 
         offset = dot(basis.inverse, block.beta - block.neighbour_sum / degree)
-        mean, precision = proposal(offset, block.cache)
-        normal = noise.normal(normal_key, offset.shape)
-        move = mean + normal * jax.lax.rsqrt(precision)
+        forward = drift(offset, block.cache)
+        move = forward + spread * noise.normal(normal_key, offset.shape)
         beta = block.beta + dot(basis.vectors, move)
-        there = block_likelihood(board, beta, gamma * block.w, block.lesions)
-        back_mean, back_precision = proposal(offset + move, there)
-        squares = prior * move * (2 * offset + move) + back_precision * (move + back_mean) ** 2
-        terms = jnp.log(back_precision / precision) + normal**2 - squares
+        there = _block_likelihood(board, beta, gamma * block.w, block.lesions)
+        proposals = (move - forward) ** 2 - (move + drift(offset + move, there)) ** 2
+        terms = proposals / spread**2 - prior * move * (2 * offset + move)
         gain = there.value - block.cache.value - jnp.log(uniform[1])
-        accepted = column_sums(jnp.concatenate([terms / 2, gain])) > 0
+        accepted = column_sums(terms / 2 + gain / len(terms)) > 0
         return choose(accepted & (block.degree > 0), (beta, there), (block.beta, block.cache))
 
     beta, cached = sweep(key, board, priors, state, cached, update, usual_curvature)

@@ -22,7 +22,7 @@ from jax.scipy.linalg import block_diag
 from numpyro_models.lesion.board import Board, dot, total
 from numpyro_models.lesion.conditionals import Parameters, accept, choose, level_log_prior
 from numpyro_models.lesion.model import Priors
-from numpyro_models.lesion.newton import Likelihood, likelihood, probit_terms
+from numpyro_models.lesion.newton import Likelihood, likelihood, weights
 
 
 class Tuning(NamedTuple):
@@ -105,6 +105,7 @@ def tune(
     state: Parameters,
     cached: Likelihood,
     fixed: jax.Array,
+    curvature: jax.Array,
     floor: jax.Array,
 ) -> Tuning:
     """Factorise the regression's Hessian at `state`.
@@ -117,7 +118,7 @@ def tune(
     # The features are far from orthogonal, so float32 needs them whitened: generator = L W R.
     factor = jnp.linalg.cholesky(state.precision).T
     left = jnp.linalg.inv(factor)
-    metric = board.inner(fixed * cached.curvature * len(board.x), fixed)
+    metric = board.inner(fixed * curvature * len(board.x), fixed)
     metric += gram[terms:, terms:] * jnp.trace(state.precision)
     right = block_diag(factor, _inverse_root(metric).T)
 
@@ -151,10 +152,10 @@ def _information(board: Board, state: Parameters, x: jax.Array, f: jax.Array) ->
 
     def block(arrays: tuple, gamma: jax.Array) -> jax.Array:
         beta, w, lesions, f = arrays
-        return dot(probit_terms(board, beta, gamma * w, lesions)[2], (f[rows] * f[columns]).T)
+        return dot(weights(board, beta, gamma * w, lesions), (f[rows] * f[columns]).T)
 
     arrays = state.beta, board.w, board.lesions, f
-    sums = total(board.map_blocks(block, arrays, state.gamma))[:, pair]  # (subjects, row, row)
+    sums = board.sum_blocks(block, arrays, state.gamma)[:, pair]  # (subjects, row, row)
     main = jnp.einsum("ip,iq,ikl->pkql", x, x, sums[:, :size, :size], precision="highest")
     main, cross = main.reshape(x.shape[1] * size, -1), dot(x.T, sums[:, :size, -1]).reshape(-1, 1)
     return (

@@ -27,6 +27,12 @@ def test_log_cdf_and_mills_ratio_keep_their_relative_accuracy_in_both_tails(dtyp
         assert (np.abs(np.asarray(found) / expected - 1) < tolerance).all()
 
 
+def test_log_cdf_from_the_mills_ratio_keeps_its_absolute_accuracy():
+    t = np.linspace(-40, 40, 8001, dtype=np.float32)
+    found = jax.jit(lambda t: probit.log_cdf_from_mills(t, probit.log_cdf_and_mills(t)[1]))(t)
+    np.testing.assert_allclose(found, exact(t)[0], rtol=1e-6, atol=4e-6)  # the last bit of 60
+
+
 @given(st.floats(-30, 300, width=32), st.floats(2**-24, 0.96875, width=32))
 def test_the_truncated_quantile_inverts_the_tail(lower, uniform):
     found = jax.jit(probit.quantile_above)(jnp.float32(uniform), jnp.float32(lower))

@@ -115,6 +115,7 @@ def test_what_cannot_be_classified_is_refused():
         lesion.classify(lesion.Data.from_arrays(maps, table, formula="0 + kind + site", mask=mask))
 
 
+@pytest.mark.filterwarnings("ignore:Step-halving")  # the reference, at the limit of rounding
 def test_firth_equals_firthmodels_also_under_separation():
     maps, table, mask, _ = cohort(subjects=40)
     maps[:, 1, 1, 1:4] = np.c_[np.zeros(40), np.arange(40) == 3, table["kind"] == "b"] > 0

@@ -42,13 +42,17 @@ def stretch_move(key, board, priors, state):
 
 
 def auto_move(key, board, priors, state):
-    """Global moves between two sweeps, so that each reads what the other has cached."""
+    """The global moves and a sweep, twice, so that each reads what the other has cached."""
+
+    def both(state, keys):
+        state = auto.global_moves(keys[0], board, priors, state)
+        moved, cached, _ = newton.step(
+            keys[1], board, priors, state.parameters, state.likelihood, 0.1 * board.w
+        )
+        return state._replace(parameters=moved, likelihood=cached), None
+
     start = auto.init(board, state, 0)._replace(tuning=arbitrary_tuning(board))
-    start = start._replace(iteration=jnp.int32(auto.PERIOD))
-    keys = jax.random.split(key)
-    return jax.lax.scan(lambda s, k: (auto.step(k, board, priors, s), None), start, keys)[
-        0
-    ].parameters
+    return jax.lax.scan(both, start, jax.random.split(key, (2, 2)))[0].parameters
 
 
 def z_scores(move, kernel_priors=PROPER, chains=4000):

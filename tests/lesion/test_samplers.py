@@ -123,7 +123,7 @@ def test_the_blocked_sums_are_the_dense_ones(monkeypatch):
     )
     board, rng = layout.Board.of(data), np.random.default_rng(0)
     assert board.degree.shape[1] > 1 and not board.inside.all()
-    beta = (rng.normal(0, 0.1, (3, mask.sum())) + [[-6], [0], [0]]).astype(np.float32).astype(float)
+    beta = (rng.normal(0, 0.1, (3, mask.sum())) - 6 * np.eye(3, 1)).astype(np.float32).astype(float)
     precision = stats.wishart.rvs(5, np.eye(3), random_state=rng)
 
     @jax.jit
@@ -140,7 +140,7 @@ def test_the_blocked_sums_are_the_dense_ones(monkeypatch):
     np.testing.assert_allclose(gram, beta @ data.graph.laplacian @ beta.T, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(level, beta.mean(1), rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(rough, beta @ data.graph.laplacian, atol=1e-5)
-    np.testing.assert_allclose(value[0], stats.norm.logcdf(t).sum(0), rtol=1e-4)
+    np.testing.assert_allclose(value[0], stats.norm.logcdf(t).sum(0), rtol=1e-6, atol=2e-5)
     np.testing.assert_allclose(score, data.x.T @ (sign * mills), rtol=1e-4, atol=1e-4)
     vectors = np.asarray(basis.vectors)
     np.testing.assert_allclose(vectors.T @ data.x.T @ data.x @ vectors, np.eye(3), atol=1e-5)
