@@ -78,7 +78,9 @@ class Data:
 
     def using(self, *, field: str | None = None, family: str | None = None) -> "Data":
         """The same pulses and effects under another field or family."""
-        return replace(self, field=field or self.field, family=family or self.family)
+        return replace(
+            self, field=_plain(field or self.field), family=_plain(family or self.family)
+        )
 
     @cached_property
     def linked(self) -> np.ndarray:
@@ -191,5 +193,9 @@ def load(
             f"--spacing is {spacing:g}. For this map, give one from {finest:.3g} to {coarsest:.3g}."
         )
     mesh = Mesh.from_points(pulses.points, spacing=spacing or pulses.diameter / MESH_STEPS)
-    family = family.lower().replace("-", "")
-    return Data(pulses, effects, mesh, field.lower(), family, dict(columns or {}), rows.provenance)
+    roles = dict(columns or {})
+    return Data(pulses, effects, mesh, _plain(field), _plain(family), roles, rows.provenance)
+
+
+def _plain(name: str) -> str:
+    return name.lower().replace("-", "").replace("é", "e")

@@ -74,7 +74,7 @@ def target(
 def _run_length(data: Data, priors: Priors) -> Settings:
     """Proposals are taken less often as hyperparameters are added and the likelihood skews."""
     count = len(hyperpriors(data, priors)) + max(len(data.effects.groups) - 1, 0)
-    skewed = data.family not in ("gaussian", "lognormal")
+    skewed = {"gamma": 1, "weibull": 1, "exponential": 3}.get(data.family, 0)
     thin = max(count - 1, 2) + skewed + bool(data.pulses.censored.any())
     return Settings(warmup=150 * thin, draws=750, thin=thin)
 
