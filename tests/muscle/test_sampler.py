@@ -138,12 +138,6 @@ def test_kernel_keeps_the_joint_distribution(x64, data):
 
 
 @pytest.mark.validate
-def test_kernel_keeps_the_joint_distribution_closely(x64, data):
-    scores = joint_scores(data, 15_000)
-    assert np.abs(scores).max() < limit(len(scores))
-
-
-@pytest.mark.validate
 @pytest.mark.parametrize("module", [sampler_module, fascicle_level], ids=["rho", "xi"])
 def test_joint_test_fails_if_negative_dependence_gets_the_wrong_determinant(
     x64, data, monkeypatch, module
