@@ -73,9 +73,11 @@ def plot_fascicles(fit: Fit, section: object = None) -> Figure:
     width, height = np.ptp(data.geometry.section_outlines[j], axis=0)
     figure, axes = new_figure(2, 2, size=(_WIDTH, 2 * np.clip(4.2 * height / width, 1.5, 4) + 0.7))
     for i, effect in enumerate(EFFECTS):
-        centred = CenteredNorm(level[i], np.abs(means[:, i] - level[i]).max() + 1e-6)
-        panels = [("mean", means[:, i], "RdBu_r", centred)]
-        panels += [("sd", sds[:, i], "Purples", Normalize())]
+        centred: Normalize = CenteredNorm(level[i], np.abs(means[:, i] - level[i]).max() + 1e-6)
+        panels = [
+            ("mean", means[:, i], "RdBu_r", centred),
+            ("sd", sds[:, i], "Purples", Normalize()),
+        ]
         for ax, (name, values, cmap, norm) in zip(axes[i], panels, strict=True):
             polygons = _polygons(data, j, array=values, cmap=cmap, norm=norm, edgecolor="0.4")
             figure.colorbar(ax.add_collection(polygons), ax=ax, shrink=0.8)
@@ -96,7 +98,7 @@ def plot_pair_check(fit: Fit, replicated: np.ndarray | None = None) -> Figure:
         ax.axvline(count, color=COLOURS[1], label="observed")
         ax.set(title=title, xlabel="pairs of neighbours", yticks=[])
         ax.locator_params(axis="x", nbins=5)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right", frameon=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return figure
 
 

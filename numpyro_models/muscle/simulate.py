@@ -100,7 +100,7 @@ def _parameters(data: Data, values: dict[str, ArrayLike]) -> dict[str, np.ndarra
             raise InputError(f"There is no parameter {name!r} to set. Use {listing(fixed)}.")
         given = np.array(value, float)
         if given.shape != fixed[name].shape or not np.isfinite(given).all():
-            raise InputError(f"{name} is {value}. Give finite values of shape {fixed[name].shape}.")
+            raise InputError(f"{name} is {value!r}. Give finite values shaped {fixed[name].shape}.")
         fixed[name] = given
     return fixed
 
