@@ -95,7 +95,7 @@ def _adapt(board: Board, priors: Priors, state: State) -> State:
 
     window = state.window + directions.summands(board, state.parameters, state.likelihood)
     state = state._replace(window=window, window_length=state.window_length + 1)
-    marks = (np.float32(TUNE_AT) * state.warmup).astype(np.int32) // PERIOD * PERIOD
+    marks = (np.array(TUNE_AT, np.float32) * state.warmup).astype(np.int32) // PERIOD * PERIOD
     return jax.lax.cond(jnp.any(marks == state.iteration), retune, lambda s: s, state)
 
 

@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from numpyro_models.lesion.data import Data
 
 BLOCK_OUTCOMES = 2**18  # subjects x voxels in a block
 
 
-def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+def dot(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """A product in full float32, which a GPU would otherwise round to 10 bits."""
     return jnp.matmul(a, b, precision="highest")
 

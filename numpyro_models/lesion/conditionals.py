@@ -60,12 +60,15 @@ def sweep(
     cache: Any,
     update: Callable[[Block, Basis, jax.Array], tuple[jax.Array, Any]],
     extra: Any = None,
+    *,
+    latent: bool = False,
 ) -> tuple[jax.Array, Any]:
     """Update all voxels of one colour given the other, and then the reverse.
 
     `update(block, basis, gamma)` returns a block's new `beta` and `cache`. It must be reversible
     under a flat prior on the fields' means; a proper one, which ties all voxels together, then
     needs only a Metropolis test of the whole colour. `extra` is any other field that it reads.
+    A `latent` cache was drawn before beta, and so stays even if beta's move is rejected.
     """
     basis = diagonalise(board, state.precision)
 
@@ -83,7 +86,8 @@ def sweep(
         if priors.alpha_sd == math.inf:
             return moved
         ratio = level_log_prior(board, priors, moved[0]) - level_log_prior(board, priors, beta)
-        return choose(accept(jax.random.fold_in(accept_key, colour), ratio), moved, fields)
+        accepted = accept(jax.random.fold_in(accept_key, colour), ratio)
+        return choose(accepted, moved, (beta, moved[1] if latent else cache))
 
     key, accept_key = jax.random.split(key)
     keys = jax.random.key_data(jax.random.split(key, (*state.beta.shape[:2], 2)))

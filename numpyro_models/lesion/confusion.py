@@ -73,7 +73,11 @@ class Classification:
     @property
     def predictions(self) -> pd.DataFrame:
         """A row per subject used, in the table's order."""
-        columns = {"row": self.data.rows, "group": self.data.groups, "predicted": self.predicted}
+        columns: dict[str, np.ndarray | None] = {
+            "row": self.data.rows,
+            "group": self.data.groups,
+            "predicted": self.predicted,
+        }
         chances = special.softmax(self.scores, axis=1).T
         columns |= {f"prob_{g}": p for g, p in zip(self.data.group_names, chances, strict=True)}
         columns |= {"fold": self.fold, "pareto_k": self.pareto_k}

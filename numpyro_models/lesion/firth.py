@@ -61,7 +61,7 @@ def firth(data: Data) -> FirthFit:
     converged, scale = ~np.isin(copy_of, active), data.scaling[1][:, None]
     if len(active):
         warnings.warn(
-            f"Firth regression did not converge at {counted(np.sum(~converged), 'voxel')}. Mask "
+            f"Firth regression did not converge at {counted(int(np.sum(~converged)), 'voxel')}. Mask "
             "them with `converged`, or use fewer terms.",
             ConvergenceWarning,
             stacklevel=2,

@@ -29,7 +29,9 @@ def step(key: jax.Array, board: Board, priors: Priors, state: Parameters) -> Par
         shift += noise.normal(beta_key, shift.shape) * jax.lax.rsqrt(precision)
         return block.beta + dot(basis.vectors, shift), sums[-1:]
 
-    beta, e_sums = sweep(sweep_key, board, priors, state, jnp.zeros_like(board.w), update)
+    beta, e_sums = sweep(
+        sweep_key, board, priors, state, jnp.zeros_like(board.w), update, latent=True
+    )
     gamma = state.gamma
     if board.has_gamma:
         residual = e_sums - dot(column_sums[None, :-1], beta - state.beta)

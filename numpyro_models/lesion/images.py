@@ -68,8 +68,8 @@ def listed_volumes(table: Table, column: str) -> list[Volume]:
     """Open each row's image, which is named relative to the table or to `images/` beside it."""
     volumes: list[Volume] = []
     for row, cell in enumerate(table.frame[column].str.strip()):
-        names = (cell, cell.replace("\\", "/"), f"images/{cell}")
-        paths = [table.folder / Path(name).expanduser() for name in names]
+        spellings = (cell, cell.replace("\\", "/"), f"images/{cell}")
+        paths = [table.folder / Path(name).expanduser() for name in spellings]
         if (path := next((path for path in paths if path.is_file()), None)) is None:
             raise InputError(
                 f"{table.where(row, column)}: {paths[0]} does not exist. Give each image's path "
@@ -145,7 +145,7 @@ def read_lesions(
             f"Up to {counted(unseen.max(), 'voxel')} of the mask lie beyond the edge of "
             f"{which(unseen)}, and are taken as no lesion."
         )
-    if (empty := ~lesions.any(1)).any():
+    if (empty := lesions.sum(1) == 0).any():
         provenance.note(f"No lesion falls on a voxel of the mask in {which(empty)}.")
     return lesions
 

@@ -36,7 +36,7 @@ def likelihood(board: Board, state: Parameters) -> Likelihood:
 
 def curvature(board: Board, state: Parameters) -> jax.Array:
     """The h for which h X'X is near minus each voxel's Hessian: a mean weighted by leverage."""
-    leverage = np.mean(np.linalg.qr(board.data.x)[0] ** 2, axis=1, dtype=np.float32)[None]
+    leverage = (np.linalg.qr(board.data.x)[0] ** 2).mean(1).astype(np.float32)[None]
 
     def block(arrays: tuple, gamma: jax.Array) -> jax.Array:
         beta, w, lesions, inside = arrays

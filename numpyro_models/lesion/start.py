@@ -25,16 +25,14 @@ def scattered(key: jax.Array, board: Board, intercept: np.ndarray) -> Parameters
     """A start whose roughness, levels and gamma differ from chain to chain."""
     data, terms = board.data, len(board.data.terms)
     keys = jax.random.split(key, 4)
-    constant = np.float32(data.constant)
+    constant = data.constant.astype(np.float32)
     rough = np.mean(np.diff(intercept[data.graph.edges]) ** 2) * np.mean(data.graph.degree)
     sd = 0.2 * jnp.exp(0.3 * jax.random.normal(keys[0], (terms, 1), np.float32))
-    gamma = 0.0
-    if board.has_gamma:
-        gamma = 0.1 * jax.random.normal(keys[1], (), np.float32) / np.std(data.spatial_covariate)
-    beta = constant[:, None] * np.float32(intercept)
-    beta += 0.1 * jax.random.normal(keys[2], (terms, 1), np.float32)
-    beta += sd * jax.random.normal(keys[3], beta.shape, np.float32) / 6**0.5
-    covariance = jnp.diag(sd[:, 0] ** 2) + np.float32(rough * np.outer(constant, constant))
-    gamma = jnp.asarray(gamma, np.float32)
+    unit = 0.0 if data.spatial_covariate is None else 1 / float(data.spatial_covariate.std())
+    gamma = 0.1 * unit * jax.random.normal(keys[1], (), np.float32)
+    beta = 0.1 * jax.random.normal(keys[2], (terms, 1), np.float32)
+    beta += sd * jax.random.normal(keys[3], (terms, len(intercept)), np.float32) / 6**0.5
+    beta += constant[:, None] * jnp.asarray(intercept, np.float32)
     beta = board.to_field(beta) - gamma * constant[:, None] * board.w
+    covariance = jnp.diag(sd[:, 0] ** 2) + float(rough) * np.outer(constant, constant)
     return Parameters(beta, gamma, jnp.linalg.inv(covariance))

@@ -96,7 +96,8 @@ def move(
     uphill = greedy & (log_ratio > 0)
     log_ratio += (dot(normal, normal) - dot(back, back)) / 2
     log_ratio = jnp.where(uphill, 0, jnp.nan_to_num(log_ratio, nan=-np.inf))
-    return *choose(accept(accept_key, log_ratio), (new, there), (state, cached)), log_ratio
+    state, cached = choose(accept(accept_key, log_ratio), (new, there), (state, cached))
+    return state, cached, log_ratio
 
 
 def tune(

@@ -92,11 +92,11 @@ def z_scores(move, kernel_priors=PROPER, chains=4000):
 @pytest.mark.parametrize(
     ("move", "chains"),
     [
-        (gibbs.step, 4000),
+        (gibbs.step, 30_000),
         (auto_move, 4000),
         *(
             pytest.param(move, 30_000, marks=pytest.mark.validate)
-            for move in (gibbs.step, newton_move, shift_move, stretch_move)
+            for move in (newton_move, shift_move, stretch_move)
         ),
     ],
 )

@@ -43,7 +43,7 @@ def test_clean_files_arrays_and_one_4d_image_agree(files):
     table.loc[1, "age"] = np.nan
     stacked = lesion.load(table, "age", images=stack, mask=files.folder / "mask.nii.gz")
     np.testing.assert_array_equal(stacked.lesions, np.delete(data.lesions, 1, axis=0))
-    with pytest.raises(InputError, match="6 volumes in .* the table has 5 rows"):
+    with pytest.raises(InputError, match=r"6 volumes in .* the table has 5 rows"):
         lesion.load(table[:5], "age", images=stack)
 
 
