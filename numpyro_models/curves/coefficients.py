@@ -26,7 +26,7 @@ def draw_coefficients(key: Array, design: Design, parameters: Parameters) -> Lev
     have left unexplained (Matheron's rule), so the correlation matrix is never inverted.
     """
     factors, ratio, terms = parameters.factors, parameters.unit_ratio, len(parameters.factors.unit)
-    counts = len(design.distances), len(design.rest), len(design.count) + 1
+    counts = len(design.distances), len(design.rest), len(design.points) + 1
     widths = len(factors.group), len(factors.subject), 2 * terms
     normal = jnp.split(
         jax.random.normal(key, (sum(counts), max(widths))), [counts[0], sum(counts[:2])]
@@ -83,7 +83,7 @@ def correlated(correlation: Array, independent: Array) -> Array:
 
 def by_unit(design: Design, parts: list[Array]) -> Array:
     """From a (clusters, size, ...) array per block to one (units, ...) array."""
-    result = jnp.zeros((len(design.count) + 1, *parts[0].shape[2:]))
+    result = jnp.zeros((len(design.points) + 1, *parts[0].shape[2:]))
     for block, part in zip(design.blocks, parts, strict=True):
         result = result.at[block.units].set(part)
     return result[:-1]

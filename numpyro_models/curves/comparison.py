@@ -69,7 +69,7 @@ def _scores(fit: Fit, draws: int) -> Criteria:
 
     with jax.enable_x64(True):
         log_density = np.asarray(for_all(design, variables))
-    scores = criteria(log_density - design.count * np.log(data.scale))
+    scores = criteria(log_density - design.points * np.log(data.scale))
     if scores.unreliable:
         message = (
             f"Pareto k is over {PARETO_LIMIT} for {counted(scores.unreliable, 'unit')}, whose elpd "
@@ -115,7 +115,7 @@ def unit_log_densities(design: Design, parameters: Parameters) -> Array:
     form = to_residual.mT @ quadratic @ to_residual
     log_det, squares = in_batches(_gaussian_integral, form, size=form.shape[1])
     log_precision = by_unit(design, log_precisions) + log_det
-    return (log_precision - design.count * jnp.log(2 * jnp.pi * variance) - squares) / 2
+    return (log_precision - design.points * jnp.log(2 * jnp.pi * variance) - squares) / 2
 
 
 def _gaussian_integral(form: Array) -> tuple[Array, Array]:

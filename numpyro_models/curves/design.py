@@ -48,7 +48,7 @@ class Design(NamedTuple):
             and the second so far that the correlation is 0.
         rest: (subjects, columns, columns) cross-products of what Q leaves of the columns.
         unit_rest: The same for each unit.
-        count: (units,) numbers of measurements.
+        points: (units,) numbers of measurements.
         subject_of_unit: (units,) indices.
         group_of_subject: (subjects,) indices.
     """
@@ -57,7 +57,7 @@ class Design(NamedTuple):
     distances: np.ndarray
     rest: np.ndarray
     unit_rest: np.ndarray
-    count: np.ndarray
+    points: np.ndarray
     subject_of_unit: np.ndarray
     group_of_subject: np.ndarray
 
@@ -126,7 +126,7 @@ def _build(data: Data, independent: bool) -> Design:
         distances=distances,
         rest=np.stack([unit_rest[units].sum(0) for units in data.members]),
         unit_rest=unit_rest,
-        count=np.bincount(data.unit_index),
+        points=np.bincount(data.unit_index),
         subject_of_unit=data.subject_of_unit,
         group_of_subject=data.group_of_subject,
     )

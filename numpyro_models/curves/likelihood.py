@@ -61,7 +61,7 @@ def log_likelihood(design: Design, parameters: Parameters) -> Array:
     subject, group, squares = integrate_above(design, parameters, grams)
     log_det = sum(part.sum() for part in log_dets)
     log_det += log_determinant(subject.cholesky).sum() + log_determinant(group.cholesky).sum()
-    log_det += design.count.sum() * jnp.log(2 * jnp.pi * parameters.noise_sd**2)
+    log_det += design.points.sum() * jnp.log(2 * jnp.pi * parameters.noise_sd**2)
     return -(log_det + squares) / 2
 
 

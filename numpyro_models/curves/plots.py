@@ -60,7 +60,7 @@ def groups(fit: Fit, *, level: float = 0.95) -> Figure:
     figure, (left, right) = new_figure(1, 2, size=(9, 3.8), sharey=True)
     for name, part in analysis.group_curves(fit, level=level).groupby("group", sort=False):
         _banded(left, part, "position", _colour(data.groups.index(name)), literal(name))
-    subjects = analysis.subject_curves(fit, np.linspace(*data.span, 41))
+    subjects = analysis.subject_curves(fit, np.linspace(data.span[0], data.span[1], 41))
     for (name, _), part in subjects.groupby(["group", "subject"]):
         right.plot(part["position"], part["mean"], color=_colour(data.groups.index(name)), lw=1)
     left.set(title="Groups", xlabel=_position(data), ylabel=_name(data, "value"))
@@ -104,7 +104,7 @@ def pseudo_likelihood(
 
 def units(fit: Fit, group: str, subject: str, *, most: int = 8) -> Figure:
     """The measurements and fitted curves of up to `most` units of one subject."""
-    data, position = fit.data, np.linspace(*fit.data.span, 41)
+    data, position = fit.data, np.linspace(fit.data.span[0], fit.data.span[1], 41)
     curves = analysis.unit_curves(fit, position, group=group, subject=subject)
     shared = analysis.subject_curves(fit, position, group=group)
     own = np.flatnonzero(

@@ -36,13 +36,13 @@ class Residuals(NamedTuple):
         loading: (subjects, rows, units, terms), padded with zeros.
         value: (subjects, rows).
         rest: The sum of squares of further residuals, which are pure noise.
-        count: The number of all residuals.
+        number: Of all residuals.
     """
 
     loading: np.ndarray
     value: np.ndarray
     rest: float
-    count: float
+    number: float
 
 
 def pseudo_likelihood(
@@ -149,8 +149,8 @@ def profile(factor: Array, correlation: Array, problem: Residuals) -> tuple[Arra
         return _normal_terms(covariance + jnp.eye(len(value)), value)
 
     log_det, squares = jax.lax.map(one, (correlation, problem.loading, problem.value))
-    variance = (squares.sum() + problem.rest) / problem.count
-    return -(log_det.sum() + problem.count * (1 + jnp.log(2 * jnp.pi * variance))) / 2, variance
+    variance = (squares.sum() + problem.rest) / problem.number
+    return -(log_det.sum() + problem.number * (1 + jnp.log(2 * jnp.pi * variance))) / 2, variance
 
 
 @jax.custom_jvp

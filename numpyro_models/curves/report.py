@@ -16,10 +16,11 @@ OUTPUTS = ("correlation.csv", "group_curves.csv", "subject_curves.csv", "contras
 
 
 def write_outputs(fit: Fit, folder: Path) -> None:
-    makers = analysis.correlation, analysis.group_curves, analysis.subject_curves, analysis.pairwise
-    for name, make in zip(OUTPUTS, makers, strict=True):
-        if make is not analysis.pairwise or len(fit.data.groups) > 1:
-            write_csv(make(fit), folder / name)
+    tables = [analysis.correlation(fit), analysis.group_curves(fit), analysis.subject_curves(fit)]
+    if len(fit.data.groups) > 1:
+        tables.append(analysis.pairwise(fit))
+    for name, table in zip(OUTPUTS, tables, strict=False):
+        write_csv(table, folder / name)
 
 
 def report(fit: Fit) -> list[Section]:

@@ -15,9 +15,8 @@ from numpyro_models.errors import InputError
 
 DIETS = ("corn oil", "corn oil + butyrate", "fish oil", "fish oil + butyrate")
 SUBJECT_COV = np.diag([0.2, 0.08, 0.06]) ** 2
-UNIT_COV = np.array([[1, 0.3, -0.2], [0.3, 1, 0], [-0.2, 0, 1]]) * np.outer(
-    *[[0.55, 0.25, 0.2]] * 2
-)
+UNIT_SD = np.array([0.55, 0.25, 0.2])
+UNIT_COV = np.array([[1, 0.3, -0.2], [0.3, 1, 0], [-0.2, 0, 1]]) * np.outer(UNIT_SD, UNIT_SD)
 SPLINE_SD = 1.0
 
 
