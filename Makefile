@@ -1,8 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Two workers, each with its own copy of JAX. Tests of one file share their fits.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+# Two workers with a thread each, as more only wait for each other. Tests of one file share fits.
+PYTEST := OPENBLAS_NUM_THREADS=1 PJRT_NPROC=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 .PHONY: demo test lint notebooks validate
 

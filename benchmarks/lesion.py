@@ -18,7 +18,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage, special
 
 from benchmarks.common import efficiency, in_new_process, peak_gb, show
 from numpyro_models import lesion, resume
@@ -189,29 +188,11 @@ def firth(args: argparse.Namespace, path: Path) -> None:
     show("firth", seconds=time.perf_counter() - started, not_converged=np.sum(~converged))
 
 
-def study(args: argparse.Namespace) -> None:
-    """Section 5 of the paper: the mean squared error of the four cells' fitted probabilities."""
-    simulation = lesion.simulate_squares()
-    data, truth = simulation.data, simulation.truth["probability"]
-    fit = lesion.fit(data, draws=200, progress=False)
-    by_subject = special.expit(lesion.firth(data).log_odds(data.x))
-    estimates = {
-        "spatial": [lesion.probability(fit, cell) for cell in truth],
-        "firth": [by_subject[data.groups == cell].mean(0) for cell in truth],
-    }
-    interior = np.tile(ndimage.binary_erosion(np.ones((50, 50)), iterations=2), (2, 2)).ravel()
-    for name, estimate in estimates.items():
-        errors = (np.array(estimate) - list(truth.values())) ** 2
-        show("study", method=name, mse=errors.mean(), interior_mse=errors[:, interior].mean())
-    show("study", r_hat=fit.summary["r_hat"].max(), ess=fit.summary["ess_bulk"].min())
-
-
 def main() -> None:
     large = {run.__name__: run for run in (sweep, memory, scaling, firth, converge)}
-    small = {run.__name__: run for run in (mixing, study)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", default=["sweep", "memory"], help=" ".join(large | small)
+        "names", nargs="*", default=["sweep", "memory"], help=" ".join([*large, "mixing"])
     )
     parser.add_argument("--cohort", type=Path)
     parser.add_argument("--data", type=Path)
@@ -231,7 +212,7 @@ def main() -> None:
             )
             del data
         for name in args.names:
-            large[name](args, path) if name in large else small[name](args)
+            mixing(args) if name == "mixing" else large[name](args, path)
 
 
 if __name__ == "__main__":

@@ -158,7 +158,8 @@ def test_bad_options_exit_2_before_anything_is_written(folder, tmp_path, capsys,
 
 @pytest.mark.filterwarnings("ignore::numpyro_models.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore::numpyro_models.InputWarning")
-@pytest.mark.parametrize("sampler", ["gibbs", pytest.param("auto", marks=pytest.mark.validate)])
+@pytest.mark.validate
+@pytest.mark.parametrize("sampler", ["gibbs", "auto"])
 def test_a_resumed_fit_has_the_draws_of_an_unbroken_one(tmp_path, sampler):
     data = lesion.simulate_squares(5, side=24).data
     options = {"sampler": sampler, "warmup": 30, "thin": 3, "progress": False}

@@ -93,7 +93,7 @@ def z_scores(move, kernel_priors=PROPER, chains=4000):
     ("move", "chains"),
     [
         (gibbs.step, 30_000),
-        (auto_move, 4000),
+        pytest.param(auto_move, 10_000, marks=pytest.mark.validate),
         *(
             pytest.param(move, 30_000, marks=pytest.mark.validate)
             for move in (newton_move, shift_move, stretch_move)
@@ -105,9 +105,8 @@ def test_a_move_leaves_the_joint_distribution_as_it_is(move, chains):
     assert abs(scores).max() < limit(len(scores))
 
 
-@pytest.mark.parametrize(
-    "move", [gibbs.step, pytest.param(stretch_move, marks=pytest.mark.validate)]
-)
+@pytest.mark.validate
+@pytest.mark.parametrize("move", [gibbs.step, stretch_move])
 def test_the_test_fails_if_the_kernel_miscounts_the_components(move):
     """Leaving the components out of the Wishart's count, or of the Jacobian, adds 2 to df."""
     scores = z_scores(move, replace(PROPER, df=PROPER.df + 2))

@@ -31,7 +31,9 @@ def unit_correlation(data, parameters):
     own = np.broadcast_arrays(parameters.range, parameters.smoothness, data.groups)[:2]
     return block_diag(
         *(
-            paper_matern(cdist(data.location[u], data.location[u]) / data.diameter, *np.array(own)[:, g])
+            paper_matern(
+                cdist(data.location[u], data.location[u]) / data.diameter, *np.array(own)[:, g]
+            )
             for u, g in zip(data.members, data.group_of_subject, strict=True)
         )
     )
@@ -41,20 +43,30 @@ class Dense:
     """standardised values = matrix @ (group, subject and unit coefficients) + noise."""
 
     def __init__(self, data, parameters):
-        among = np.eye(len(data.groups)), np.eye(len(data.subjects)), unit_correlation(data, parameters)
+        among = (
+            np.eye(len(data.groups)),
+            np.eye(len(data.subjects)),
+            unit_correlation(data, parameters),
+        )
         self.matrix = np.hstack(
             [
-                (np.eye(len(r))[index][:, :, None] * spline.basis(data.position)[:, None]).reshape(len(index), -1)
+                (np.eye(len(r))[index][:, :, None] * spline.basis(data.position)[:, None]).reshape(
+                    len(index), -1
+                )
                 for r, index, spline in zip(among, data.indices, data.splines, strict=True)
             ]
         )
-        self.prior = block_diag(*(np.kron(r, f @ f.T) for r, f in zip(among, parameters.factors, strict=True)))
+        self.prior = block_diag(
+            *(np.kron(r, f @ f.T) for r, f in zip(among, parameters.factors, strict=True))
+        )
         self.value = data.standardised
         noise = parameters.noise_sd**2 * np.eye(len(self.value))
         self.covariance = self.matrix @ self.prior @ self.matrix.T + noise
 
     def log_density(self, rows=slice(None)):
-        return stats.multivariate_normal(cov=self.covariance[rows][:, rows]).logpdf(self.value[rows])
+        return stats.multivariate_normal(cov=self.covariance[rows][:, rows]).logpdf(
+            self.value[rows]
+        )
 
     def posterior(self):
         gain = np.linalg.solve(self.covariance, self.matrix @ self.prior).T
