@@ -60,8 +60,9 @@ def firth(data: Data) -> FirthFit:
                 break
     converged, scale = ~np.isin(copy_of, active), data.scaling[1][:, None]
     if len(active):
+        voxels = counted(int(np.sum(~converged)), "voxel")
         warnings.warn(
-            f"Firth regression did not converge at {counted(int(np.sum(~converged)), 'voxel')}. Mask "
+            f"Firth regression did not converge at {voxels}. Mask "
             "them with `converged`, or use fewer terms.",
             ConvergenceWarning,
             stacklevel=2,

@@ -112,17 +112,17 @@ def test_calibration_holds_and_fails_without_the_jacobian(tiny, x64):
     true = jax.jit(jax.vmap(measure))(truth, Levels(*(truth[f"{k}_standard_coef"] for k in LEVELS)))
     run = jax.jit(posterior)
 
-    def least_p_value(jacobian, count):
+    def least_p_value(jacobian):
         keys = jax.random.split(jax.random.PRNGKey(1), count)
         found = np.array(
-            [run(key, design, jacobian) for key, design in zip(keys, each, strict=False)]
+            [run(key, design, jacobian) for key, design in zip(keys, each, strict=True)]
         )
-        ranks = (found < np.asarray(true)[:count, None]).sum(1)
+        ranks = (found < np.asarray(true)[:, None]).sum(1)
         counts = (ranks[..., None] == np.arange(draws + 1)).sum(0)
         return stats.chisquare(counts, axis=1).pvalue.min() * len(counts)
 
-    assert least_p_value(1.0, count) > FALSE_ALARM
-    assert least_p_value(0.0, 100) < FALSE_ALARM
+    assert least_p_value(1.0) > FALSE_ALARM
+    assert least_p_value(0.0) < FALSE_ALARM
 
 
 def test_the_truth_is_recovered_at_the_papers_size():
