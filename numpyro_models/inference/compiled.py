@@ -50,7 +50,7 @@ class Hoisted:
         """The function compiled for `device`, with its constants there."""
         with self._lock:
             if device not in self._compiled:
-                place = jax.sharding.SingleDeviceSharding(device)
+                place = jax.device_put(0, device).sharding
                 constants = jax.device_put(self.constants, device)
                 like = jax.tree.map(
                     lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), self._like

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy import special
 
 _LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
 _LEAST = -60.0  # log density; smaller ones lead to subnormal numbers, which are slow
@@ -86,15 +85,9 @@ def _upper_quantile(log_mass: jax.Array) -> jax.Array:
 
 def _tail_ratio(x: jax.Array) -> jax.Array:
     """Phi(-x) / phi(x) for x >= 0."""
-    if x.dtype == jnp.float64:
-        # erfc underflows near 37, before which the asymptotic series is already exact.
-        near, far = jnp.minimum(x, 30) / np.sqrt(2), jnp.maximum(x, 30)
-        direct = np.sqrt(np.pi / 2) * jnp.exp(near * near) * special.erfc(near)
-        series = _polynomial((-135135, 10395, -945, 105, -15, 3, -1, 1), far**-2) / far
-        return jnp.where(x < 30, direct, series)
     # (x + 3) times the ratio is nearly linear in 3 / (x + 3), which runs from 1 to 0.
     u = 1 / (x + 3)
-    return u * _polynomial(_TAIL, 6 * u - 1)
+    return u * _polynomial(_TAIL_64 if x.dtype == jnp.float64 else _TAIL, 6 * u - 1)
 
 
 def _log(x: jax.Array) -> jax.Array:
@@ -118,7 +111,12 @@ def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
 
 
 def _interpolate(function: Callable, degree: int, domain: tuple = (-1, 1)) -> tuple[float, ...]:
-    series = np.polynomial.Chebyshev.interpolate(function, degree, domain)
+    nodes = np.polynomial.polyutils.mapdomain(
+        np.polynomial.chebyshev.chebpts1(200), (-1, 1), domain
+    )
+    series = np.polynomial.Chebyshev.fit(nodes, function(nodes), degree, domain)
+    # A second fit, to what is left, takes out the rounding errors of the first.
+    series += np.polynomial.Chebyshev.fit(nodes, function(nodes) - series(nodes), degree, domain)
     return tuple(series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist())
 
 
@@ -132,7 +130,7 @@ def _scaled_quantile(v: np.ndarray) -> np.ndarray:
     return -scipy.special.ndtri_exp(-s * s / 2) / s
 
 
-# All are as accurate as float32, and several times quicker than log, erfc and ndtri.
+# These are as accurate as their floats, and several times quicker than log, erfc and ndtri.
 _LOG = _interpolate(lambda f: np.log1p(f) / f, 8, (0.5**0.5 - 1, 2**0.5 - 1))
-_TAIL = _interpolate(_scaled_tail, 9)
+_TAIL, _TAIL_64 = _interpolate(_scaled_tail, 9), _interpolate(_scaled_tail, 26)
 _QUANTILE = _interpolate(_scaled_quantile, 14)

@@ -31,8 +31,9 @@ def naive_bayes_scores(train: Data, frame: pd.DataFrame, lesions: np.ndarray) ->
 def covariate_scores(train: Data, frame: pd.DataFrame, lesions: np.ndarray) -> np.ndarray:
     """Log probabilities from a multinomial regression on the covariates, with no images.
 
-    A faint ridge, a prior sd of 10, keeps it finite where a small group is separated.
+    A faint ridge keeps it finite where a small group is separated: scikit-learn's unit penalty on
+    ten times the covariates is a prior sd of 10.
     """
-    known, new = (train.in_each_group(rows).mean(0) for rows in (train.design.frame, frame))
-    model = LogisticRegression(C=100, max_iter=10_000).fit(known, train.groups)
+    known, new = (10 * train.in_each_group(rows).mean(0) for rows in (train.design.frame, frame))
+    model = LogisticRegression(max_iter=10_000).fit(known, train.groups)
     return np.log(np.maximum(model.predict_proba(new), 1e-300)).T

@@ -100,6 +100,7 @@ def test_the_program_is_the_dense_formula(priors, x64):
     np.testing.assert_allclose(ours, dense, rtol=1e-9)
 
 
+@pytest.mark.validate
 def test_the_program_takes_predictive_and_svi():
     data, key = two_pieces(), jax.random.key(0)
     drawn = jax.jit(

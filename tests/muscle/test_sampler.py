@@ -160,6 +160,7 @@ def compare_with_nuts(data, draws):
 
 
 @pytest.mark.filterwarnings("ignore::numpyro_models.errors.ConvergenceWarning")
+@pytest.mark.validate
 def test_matches_nuts_with_negative_rho():
     table = fibres(4, 5)
     table["type"] = (table.index % 25 // 5 + (np.random.default_rng(0).random(100) < 0.1)) % 2

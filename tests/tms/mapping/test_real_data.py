@@ -41,6 +41,7 @@ def test_the_default_fit_converges_near_the_exact_hotspot(shared):
     assert not fit.warnings and miss(fit) < 3
 
 
+@pytest.mark.validate
 def test_censoring_more_than_half_keeps_the_hotspot(shared):
     data = mapping.load(shared / "inputs/tms_zero_below_50uV.csv", floor=50)
     assert miss(mapping.fit(data, chains=1, warmup=100, draws=400, thin=1, progress=False)) < 5
