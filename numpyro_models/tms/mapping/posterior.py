@@ -30,6 +30,9 @@ from numpyro_models.tms.mapping.model import Priors, hyperpriors
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _ON_LOG_SCALE = ("range", "field_sd", "noise_sd", "dispersion")
+# Below this ratio of BYM's two sds, rounding swamps the factorisation and can make the evidence
+# huge, which traps a chain. The default priors have about that much mass there.
+_LEAST_BYM_RATIO = 1e-5
 
 
 class Conditional(NamedTuple):
@@ -99,6 +102,9 @@ class Posterior:
         factor, log_det = self.latent.factorise(hyper, weight)
         centre = factor.solve(self.latent.design_transposed(slope))
         marginal = constant + (log_det + centre @ centre) / 2 - factor.log_determinant()
+        if "independent_sd" in hyper:
+            usable = hyper["independent_sd"] > _LEAST_BYM_RATIO * hyper["field_sd"]
+            marginal = jnp.where(usable, marginal, -jnp.inf)
         return Conditional(hyper, slope, weight, constant, factor, centre, log_prior + marginal)
 
     def vector(self, given: Conditional, z: Array) -> Array:

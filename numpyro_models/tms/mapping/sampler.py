@@ -25,6 +25,8 @@ from numpyro_models.tms.mapping.posterior import Conditional, Posterior
 
 DEGREES = 5  # of the Student proposal, whose tails cover any that the posterior has
 LOCAL_SHARE = 0.15  # of proposals that are a random walk, which leaves a poorly covered corner
+# Either of BYM's two sds can vanish if the other does not: an L, whose arms no ellipse covers.
+BYM_LOCAL_SHARE = 0.6
 PRIOR_DRAWS = 60  # how many warm-up draws the approximation counts for
 MAX_STEPS = 24
 
@@ -71,15 +73,18 @@ def build(data: Data, priors: Priors | None = None) -> Sampler:
     def stats(state: State) -> dict[str, Array]:
         return {"acceptance_rate": state.acceptance, "field_acceptance": state.field_acceptance}
 
-    return Sampler(init, lambda key, state: step(posterior, key, state), sites, stats)
+    share = BYM_LOCAL_SHARE if data.field == "bym" else LOCAL_SHARE
+    return Sampler(init, lambda key, state: step(posterior, key, state, share), sites, stats)
 
 
-def step(posterior: Posterior, key: Array, state: State) -> State:
+def step(posterior: Posterior, key: Array, state: State, local_share: float = LOCAL_SHARE) -> State:
     # One call to the generator, as each takes a while to compile.
     count = 4 + len(state.scores) + DEGREES + len(state.z)
     signed = jax.random.uniform(key, (count,), minval=jnp.finfo(state.z.dtype).eps - 1)
     uniform, normal = (signed[:4] + 1) / 2, np.sqrt(2) * lax.erf_inv(signed[4:])
-    state = _move_scores(posterior, state, normal[: -len(state.z)], uniform[:2])
+    state = _move_scores(
+        posterior, state, normal[: -len(state.z)], uniform[0] < local_share, uniform[1]
+    )
     fresh = normal[-len(state.z) :]
     if posterior.is_gaussian:
         state = state._replace(z=fresh, vector=posterior.vector(state.given, fresh))
@@ -88,14 +93,15 @@ def step(posterior: Posterior, key: Array, state: State) -> State:
     return state._replace(tuning=_adapt(state))
 
 
-def _move_scores(posterior: Posterior, state: State, normal: Array, uniform: Array) -> State:
+def _move_scores(
+    posterior: Posterior, state: State, normal: Array, local: Array, uniform: Array
+) -> State:
     tuning, dimension = state.tuning, len(state.scores)
     root = jnp.linalg.cholesky(tuning.covariance)
 
     def log_proposal(whitened: Array) -> Array:
         return -(DEGREES + dimension) / 2 * jnp.log1p(whitened @ whitened / DEGREES)
 
-    local = uniform[0] < LOCAL_SHARE
     old = solve_triangular(root, state.scores - tuning.mean, lower=True)
     student = normal[:dimension] / jnp.sqrt(jnp.mean(normal[dimension:] ** 2))
     new = jnp.where(local, old + 1.7 * normal[:dimension] / dimension**0.5, student)
@@ -108,7 +114,7 @@ def _move_scores(posterior: Posterior, state: State, normal: Array, uniform: Arr
         proposal = proposal._replace(vector=vector, remainder=remainder)
     gain = proposal.given.evidence + proposal.remainder - state.given.evidence - state.remainder
     chance = _chance(gain + jnp.where(local, 0, log_proposal(old) - log_proposal(new)))
-    return _choose(uniform[1] < chance, proposal, state)._replace(acceptance=chance)
+    return _choose(uniform < chance, proposal, state)._replace(acceptance=chance)
 
 
 def _move_field(posterior: Posterior, state: State, momentum: Array, uniform: Array) -> State:

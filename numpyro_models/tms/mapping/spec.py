@@ -76,6 +76,8 @@ def _run_length(data: Data, priors: Priors) -> Settings:
     count = len(hyperpriors(data, priors)) + max(len(data.effects.groups) - 1, 0)
     skewed = {"gamma": 1, "weibull": 1, "exponential": 3}.get(data.family, 0)
     thin = max(count - 1, 2) + skewed + bool(data.pulses.censored.any())
+    if data.field == "bym":  # mostly a random walk, but cheap with the field integrated out
+        thin += 14 if skewed or data.pulses.censored.any() else 60
     return Settings(warmup=150 * thin, draws=750, thin=thin)
 
 
