@@ -1,7 +1,7 @@
 """Small updates from which Gibbs samplers are put together."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,3 +95,8 @@ class Regression(NamedTuple):
         precision = jnp.eye(len(prior_sd)) + prior_sd[:, None] * self.information * prior_sd
         factor = jnp.linalg.cholesky(precision)
         return factor, solve_triangular(factor, prior_sd * self.shift, lower=True)
+
+
+def choose(condition: jax.Array, new: Any, old: Any) -> Any:
+    """The pytree `new` where `condition` holds, and `old` elsewhere."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

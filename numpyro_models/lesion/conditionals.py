@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from numpyro_models.inference.steps import choose
 from numpyro_models.lesion.board import Board, by_voxel, dot, neighbour_sum
 from numpyro_models.lesion.model import Priors
 
@@ -115,7 +116,3 @@ def level_log_prior(board: Board, priors: Priors, beta: jax.Array) -> jax.Array:
 def accept(key: jax.Array, log_ratio: jax.Array) -> jax.Array:
     """Metropolis' test, which a NaN fails."""
     return jnp.log(jax.random.uniform(key, log_ratio.shape, np.float32)) < log_ratio
-
-
-def choose(condition: jax.Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
+from numpyro_models.inference.steps import choose
 from numpyro_models.lesion.board import Board, dot, total
-from numpyro_models.lesion.conditionals import Parameters, accept, choose, level_log_prior
+from numpyro_models.lesion.conditionals import Parameters, accept, level_log_prior
 from numpyro_models.lesion.model import Priors
 from numpyro_models.lesion.newton import Likelihood, likelihood, weights
 

@@ -9,7 +9,7 @@ In the coordinates of `posterior.py`, an iteration has two moves:
    and takes steps only for the remainder (Shahbaba et al., 2014).
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from numpyro_models.inference import Sampler
+from numpyro_models.inference.steps import choose
 from numpyro_models.tms.mapping.approximation import approximate
 from numpyro_models.tms.mapping.data import Data
 from numpyro_models.tms.mapping.model import Priors, derived
@@ -29,8 +30,6 @@ LOCAL_SHARE = 0.15  # of proposals that are a random walk, which leaves a poorly
 BYM_LOCAL_SHARE = 0.6
 PRIOR_DRAWS = 60  # how many warm-up draws the approximation counts for
 MAX_STEPS = 24
-
-Tree = TypeVar("Tree")
 
 
 class Tuning(NamedTuple):
@@ -114,7 +113,7 @@ def _move_scores(
         proposal = proposal._replace(vector=vector, remainder=remainder)
     gain = proposal.given.evidence + proposal.remainder - state.given.evidence - state.remainder
     chance = _chance(gain + jnp.where(local, 0, log_proposal(old) - log_proposal(new)))
-    return _choose(uniform < chance, proposal, state)._replace(acceptance=chance)
+    return choose(uniform < chance, proposal, state)._replace(acceptance=chance)
 
 
 def _move_field(posterior: Posterior, state: State, momentum: Array, uniform: Array) -> State:
@@ -138,7 +137,7 @@ def _move_field(posterior: Posterior, state: State, momentum: Array, uniform: Ar
     remainder = posterior.remainder(given, latent.design(vector))
     energy = (z @ z + last @ last - state.z @ state.z - momentum @ momentum) / 2
     chance = _chance(remainder - state.remainder - energy)
-    z, vector, remainder = _choose(
+    z, vector, remainder = choose(
         uniform[1] < chance, (z, vector, remainder), (state.z, state.vector, state.remainder)
     )
     return state._replace(z=z, vector=vector, remainder=remainder, field_acceptance=chance)
@@ -154,12 +153,8 @@ def _adapt(state: State) -> Tuning:
         covariance=(1 - share) * (old.covariance + share * jnp.outer(apart, apart)),
         step_size=jnp.minimum(old.step_size * growth, 1.0),
     )
-    return _choose(old.iteration < old.warmup, new, old)
+    return choose(old.iteration < old.warmup, new, old)
 
 
 def _chance(log_ratio: Array) -> Array:
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-
-
-def _choose(condition: Array, first: Tree, second: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
