@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from numpyro_models.inference.target import Target
@@ -50,6 +51,13 @@ class ModelSpec:
         options: The model's own flags.
         predict: `(fit, table) -> rows`, for `numpyro-models predict`.
         x64: Whether to build and run the target in float64.
+        program: `model(data, priors, *, observed=False, ...)`, for prior predictive draws. It gets
+            those of a fit's options that it names.
+        outcome: The site at which `program` draws new observations.
+        replicate: `(fit, picks, seed) -> array`: new observations, in the shape and units of
+            `outcome`, with a leading axis for the draws `picks` (indices into `fit.draws`).
+        approximations: Which of 'svi' and 'laplace' suit the program. The runner builds the target
+            with `sampler='nuts'`, and puts the approximation in the place of its kernel.
     """
 
     name: str
@@ -64,3 +72,7 @@ class ModelSpec:
     options: Sequence[Option] = ()
     predict: Callable[["Fit", Any], pd.DataFrame] | None = None
     x64: bool = True
+    program: Callable[..., None] | None = None
+    outcome: str = ""
+    replicate: Callable[["Fit", np.ndarray, int], np.ndarray] | None = None
+    approximations: Sequence[str] = ()
