@@ -125,11 +125,11 @@ def _regress(
     slot = np.full((k + 1, k + 1), len(first))
     slot[first, second] = slot[second, first] = np.arange(len(first))
     cross = pairs[-k:]
-    weights = _solve_many(jnp.concatenate([pairs, total[:1]])[slot[:k, :k]], cross)
+    weights = solve_many(jnp.concatenate([pairs, total[:1]])[slot[:k, :k]], cross)
     return weights, kernel.scale**2 - jnp.sum(weights * cross, axis=0)
 
 
-def _solve_many(matrix: Array, right: Array) -> Array:
+def solve_many(matrix: Array, right: Array) -> Array:
     """Solve positive definite systems (k, k, ...) for (k, ...), by L D L' across all at once.
 
     LAPACK's batched routines can deadlock on the CPU when a gradient runs two of them together.

@@ -1,10 +1,11 @@
-"""Truncated-power splines on the unit interval."""
+"""Spline bases: truncated powers on the unit interval, and cubic B-splines."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
 
 
 @dataclass(frozen=True)
@@ -52,3 +53,29 @@ class Spline:
         widths = np.diff(edges)[:, None]
         points = edges[:-1, None] + widths * (nodes + 1) / 2
         return (widths * weights / 2).ravel() @ self.basis(points.ravel()) / (high - low)
+
+
+@dataclass(frozen=True)
+class CubicBSpline:
+    """`size` cubic B-splines on equally spaced knots, which sum to 1 from `low` to `high`."""
+
+    low: float
+    high: float
+    size: int
+
+    def basis(self, x: ArrayLike) -> np.ndarray:
+        """The (points, size) matrix. Beyond either end, it is as at that end."""
+        share = (np.atleast_1d(np.asarray(x, float)) - self.low) / (self.high - self.low)
+        position = np.clip(share, 0, 1) * (self.size - 3)
+        return BSpline.design_matrix(position, np.arange(-3.0, self.size + 1), 3).toarray()
+
+    @property
+    def penalty(self) -> np.ndarray:
+        """The precision of a first-order random walk on the coefficients, at steps of sd 1."""
+        steps = np.diff(np.eye(self.size), axis=0)
+        return steps.T @ steps
+
+    @property
+    def walk(self) -> np.ndarray:
+        """(size, size - 1): from that walk's steps to coefficients that sum to zero."""
+        return np.linalg.pinv(np.diff(np.eye(self.size), axis=0))

@@ -19,3 +19,14 @@ LEVELS = (
     Option("threshold", float, "The amplitude of the exceedance probability (default 300).", "UV"),
     Option("active", float, "The amplitude that bounds the active area (default 50).", "UV"),
 )
+
+# The keywords of `build_additive`.
+FORMULA = Option("formula", str, "Fixed effects, such as 'intensity + C(session)'.")
+SMOOTH = Option("smooth", str, "A numeric column with a smooth effect.", "COLUMN")
+ADDITIVE = (
+    FORMULA,
+    SMOOTH,
+    Option("splines", int, "Cubic B-splines in the smooth (default 8).", "N"),
+    Option("knots", int, "Knots of the spatial field; more give finer detail, slowly.", "N"),
+    Option("bandwidth", float, "Of the knots' kernels (default: their spacing).", "MM"),
+)

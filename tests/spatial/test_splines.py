@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 
-from numpyro_models.spatial.splines import Spline
+from numpyro_models.spatial.splines import CubicBSpline, Spline
 
 
 def test_the_quadratic_basis_is_the_papers():
@@ -26,3 +26,20 @@ def test_the_average_is_the_integral(degree, low, high):
     spline = Spline(degree, (0.2, 0.6, 0.9))
     area, _ = integrate.quad_vec(lambda x: spline.basis(x)[0], low, high, points=spline.knots)
     np.testing.assert_allclose(spline.average(low, high), area / (high - low), atol=1e-8)
+
+
+@given(st.integers(4, 20), st.floats(-3, 8))
+def test_b_splines_follow_the_recursion_of_cox_and_de_boor(size, x):
+    knots, inside = 1 + 4 * np.arange(-3, size + 1) / (size - 3), np.clip(x, 1, 5)
+    values = ((knots[:-1] <= inside) & (inside < knots[1:])).astype(float)
+    for degree in (1, 2, 3):
+        rising = (inside - knots[:-degree]) / (knots[degree:] - knots[:-degree])
+        values = rising[:-1] * values[:-1] + (1 - rising[1:]) * values[1:]
+    np.testing.assert_allclose(CubicBSpline(1, 5, size).basis(x)[0], values, atol=1e-12)
+
+
+def test_the_walk_has_the_penalty_as_its_precision():
+    spline = CubicBSpline(0, 1, 7)
+    np.testing.assert_allclose(
+        spline.walk @ spline.walk.T, np.linalg.pinv(spline.penalty), atol=1e-9
+    )

@@ -8,13 +8,13 @@ import pandas as pd
 from numpyro_models.errors import InputError
 from numpyro_models.inference import Fit
 from numpyro_models.inference import criteria as scoring
+from numpyro_models.tms.draws import Draws, bands, thinned
 from numpyro_models.tms.geometry import Grid
 from numpyro_models.tms.mapping import prediction
 from numpyro_models.tms.mapping.data import LATTICES, Data
 from numpyro_models.tms.mapping.families import expected, frozen
 from numpyro_models.tms.surface import Hotspot, Surface
 
-_MOST_VALUES = 8_000_000  # in a matrix of draws by pulses
 _SURFACES: WeakKeyDictionary[Fit, Surface] = WeakKeyDictionary()
 
 
@@ -25,7 +25,7 @@ def surface(fit: Fit) -> Surface:
     intercepts of its own.
     """
     if fit not in _SURFACES:
-        _SURFACES[fit] = _surface(fit.data, prediction.thinned(fit))
+        _SURFACES[fit] = _surface(fit.data, thinned(fit))
     return _SURFACES[fit]
 
 
@@ -52,7 +52,7 @@ def residuals(fit: Fit) -> np.ndarray:
 def log_likelihood(fit: Fit) -> np.ndarray:
     """(draw, pulse), as densities of the amplitude whatever the modelled scale."""
     data = fit.data
-    draws = prediction.thinned(fit, min(prediction.MOST_DRAWS, _MOST_VALUES // len(data.pulses)))
+    draws = thinned(fit, rows=len(data.pulses))
     predictor = prediction.at_pulses(data, draws)
     return _log_likelihood(data, predictor, prediction.dispersion(data, draws))
 
@@ -70,17 +70,17 @@ def smooth_effect(fit: Fit) -> pd.DataFrame:
     beta = fit.draws("coefficients") @ effects.to_beta.T
     slope = beta[:, [effects.design.terms.index(effects.smooth)]]
     curves = fit.draws("smooth") + slope * (effects.knots - effects.knots.mean())
-    return _bands(curves, pd.Index(effects.knots, name=effects.smooth))
+    return bands(curves, pd.Index(effects.knots, name=effects.smooth))
 
 
 def random_effects(fit: Fit) -> pd.DataFrame:
     """Each random intercept's `mean` and central 95% interval, by column and label."""
     if not fit.data.effects.groups:
         raise InputError("This fit has no random intercepts. Load the data with random=COLUMN.")
-    return _bands(fit.draws("group_effect"), fit.data.effects.levels)
+    return bands(fit.draws("group_effect"), fit.data.effects.levels)
 
 
-def _surface(data: Data, draws: prediction.Draws) -> Surface:
+def _surface(data: Data, draws: Draws) -> Surface:
     grid = Grid.covering(data.pulses.points)
     predictor = prediction.on_grid(data, draws, grid.points)
     spread, new_groups = prediction.dispersion(data, draws), np.zeros((1, 1))
@@ -97,7 +97,7 @@ def _surface(data: Data, draws: prediction.Draws) -> Surface:
 
 
 def _at_mean(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    means = {name: v.mean(axis=0, keepdims=True) for name, v in prediction.thinned(fit).items()}
+    means = {name: v.mean(axis=0, keepdims=True) for name, v in thinned(fit).items()}
     return prediction.at_pulses(fit.data, means), prediction.dispersion(fit.data, means)
 
 
@@ -108,8 +108,3 @@ def _log_likelihood(data: Data, predictor: np.ndarray, spread: np.ndarray) -> np
         below = frozen(data.family, predictor[:, pulses.censored], spread)
         values[:, pulses.censored] = below.logcdf(data.floor)
     return values
-
-
-def _bands(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    return pd.DataFrame({"mean": draws.mean(axis=0), "lower": lower, "upper": upper}, index)

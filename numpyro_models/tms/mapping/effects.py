@@ -10,9 +10,10 @@ from scipy import sparse
 from numpyro_models.errors import InputError
 from numpyro_models.io.formula import Design, build_design
 from numpyro_models.io.tables import Table
+from numpyro_models.tms.additive import MAX_TERMS, orthogonaliser
 
 KNOTS = 20
-MAX_TERMS, MAX_LEVELS = 50, 500
+MAX_LEVELS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,7 @@ class Effects:
     @cached_property
     def to_beta(self) -> np.ndarray:
         """From the coefficients of `basis` to those of the formula's terms."""
-        triangle = np.linalg.qr(self.design.matrix).R
-        triangle *= np.sign(triangle.diagonal())[:, None] / np.sqrt(len(self.design.frame))
-        return np.linalg.inv(triangle)
+        return orthogonaliser(self.design.matrix)
 
     @cached_property
     def basis(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The predictor at pulses, on a grid and at new rows, from the posterior draws."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,23 +12,16 @@ from numpyro_models.errors import InputError
 from numpyro_models.inference import Fit
 from numpyro_models.io.tables import Table, TableSource
 from numpyro_models.io.text import counted
+from numpyro_models.tms.additive import average_design, coordinates_among
 from numpyro_models.tms.data import read_places
+from numpyro_models.tms.draws import Draws, beside, thinned
 from numpyro_models.tms.mapping.data import Data
 from numpyro_models.tms.mapping.families import dispersion_of, frozen
 from numpyro_models.tms.surface import predictive_summary
 
-MOST_DRAWS = 4000
 MESH_REACH = 0.4  # how far beyond the pulses, in diameters, the mesh is sure to go
 _RANGE_STEP = 0.1
 _ROWS_AT_ONCE = 500
-
-Draws = Mapping[str, np.ndarray]
-
-
-def thinned(fit: Fit, most: int = MOST_DRAWS) -> dict[str, np.ndarray]:
-    """Up to `most` evenly spaced draws of every variable."""
-    stride = -(-fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] // most)
-    return {str(name): fit.draws(str(name))[::stride] for name in fit.posterior}
 
 
 def dispersion(data: Data, draws: Draws) -> np.ndarray:
@@ -45,22 +38,10 @@ def on_grid(data: Data, draws: Draws, points: np.ndarray) -> np.ndarray:
 
     Covariates that are coordinates follow the grid.
     """
-    effects, frame, device = data.effects, data.effects.design.frame, data.pulses.device
+    effects, device = data.effects, data.pulses.device
     lifted = data.pulses.plane.to_device(points)
-    moving = {
-        name: lifted[:, axis]
-        for name in frame
-        for axis in range(lifted.shape[1])
-        if np.array_equal(frame[name].to_numpy(), device[:, axis])
-    }
-    matrix = effects.design.matrix.mean(axis=0, keepdims=True)
-    if moving:
-        there = frame.iloc[np.zeros(len(points), int)].reset_index(drop=True).assign(**moving)
-        here = frame.iloc[np.zeros(len(frame), int)].reset_index(drop=True)
-        here = here.assign(**{name: frame[name] for name in moving})
-        within = there.assign(**{n: there[n].clip(frame[n].min(), frame[n].max()) for n in moving})
-        change = effects.design.evaluate(within) - effects.design.evaluate(here).mean(axis=0)
-        matrix = matrix + change
+    moving = coordinates_among(effects.design.frame, device, lifted)
+    matrix = average_design(effects.design, moving)
     predictor = field_at(data, draws, points, jointly=True) + _fixed(data, draws, matrix)
     if effects.smooth in moving:
         predictor += effects.on_knots(moving[effects.smooth]).apply(draws["smooth"])
@@ -104,9 +85,7 @@ def predict(fit: Fit, table: TableSource) -> pd.DataFrame:
         predictor = field_at(data, draws, points[block], jointly=False)
         predictor += _effects(data, draws, rows.take(block))
         parts.append(predictive_summary(frozen(data.family, predictor, dispersion(data, draws))))
-    summary = pd.concat(parts).set_axis(given.index)
-    given = given.rename(columns={name: f"{name}_input" for name in summary})
-    return pd.concat([given, summary], axis=1)
+    return beside(given, pd.concat(parts))
 
 
 def _fixed(data: Data, draws: Draws, matrix: np.ndarray) -> np.ndarray:

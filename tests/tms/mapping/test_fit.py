@@ -14,6 +14,7 @@ from numpyro_models.distributions import matern
 from numpyro_models.errors import InputError, InputWarning
 from numpyro_models.inference.compiled import Program
 from numpyro_models.tms import mapping
+from numpyro_models.tms.draws import thinned
 from numpyro_models.tms.mapping import prediction
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_models.errors.ConvergenceWarning")
@@ -63,7 +64,7 @@ def test_the_truth_is_recovered_in_the_devices_coordinates(simulation, fit, fold
 
 def test_restricted_coefficients_are_those_of_least_squares(fit):
     """The field, once projected off the covariates, takes nothing from their coefficients."""
-    data, draws = fit.data, prediction.thinned(fit)
+    data, draws = fit.data, thinned(fit)
     rest = sum(data.loadings[name].apply(draws[name]) for name in ("group_effect", "smooth"))
     matrix = data.effects.design.matrix
     rest_beta = np.linalg.lstsq(matrix, rest.T)[0].T

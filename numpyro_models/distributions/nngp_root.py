@@ -1,0 +1,63 @@
+"""A dense square root of an NNGP's correlation matrix, for integrating a small field out."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from numpyro_models.distributions.correlation import matern
+from numpyro_models.distributions.nngp import solve_many
+from numpyro_models.spatial import NearestNeighbours
+
+_JITTER = 1e-10  # that of `NNGP` in float64
+_PADDING = 64
+
+
+class Conditioning(NamedTuple):
+    """Who is regressed on whom, as arrays, so that a compiled function can take it as an argument.
+
+    Attributes:
+        distances: The distinct ones, which on a lattice are few. The Matérn function is evaluated
+            once at each. They are padded, so that like lattices give like shapes.
+        slots: (k + 1, k + 1, point in order): among a point's parents and, last, itself, each
+            pair's place in [0, 1 + jitter, *correlations at `distances`].
+        parents: (k, point in order), as positions in the order; 0 where there is none.
+        rank: Each point's position in the order.
+    """
+
+    distances: Any
+    slots: Any
+    parents: Any
+    rank: Any
+
+    @classmethod
+    def of(cls, neighbours: NearestNeighbours, size: int | None = None) -> "Conditioning":
+        """With `size`, there are that many `distances`: several can then be stacked."""
+        order, rank = neighbours.order, np.argsort(neighbours.order)
+        members = np.vstack([neighbours.parents[order].T, order])
+        places = neighbours.points[members]
+        apart = np.linalg.norm(places[:, None] - places, axis=-1)
+        paired = (members[:, None] >= 0) & (members >= 0) & (members[:, None] != members)
+        rounded = np.round(apart[paired] / apart.max(), 10)
+        _, first, found = np.unique(rounded, return_index=True, return_inverse=True)
+        slots = np.zeros(apart.shape, np.int32)
+        slots[np.diag_indices(len(members))], slots[paired] = 1, found + 2
+        distances = np.resize(apart[paired][first], size or -(-len(first) // _PADDING) * _PADDING)
+        return cls(distances, slots, np.where(members < 0, 0, rank[members])[:-1], rank)
+
+
+def nngp_root(conditioning: Conditioning, range: ArrayLike, smoothness: ArrayLike) -> Array:
+    """B such that B @ (standard normals) is `NNGP(neighbours, range, 1, smoothness)`, in float64.
+
+    With the regressions' weights H and residual variances V, B = (I - H)^-1 V^(1/2).
+    """
+    distances, slots, parents, rank = conditioning
+    table = jnp.concatenate([jnp.array([0, 1 + _JITTER]), matern(distances, range, smoothness)])
+    among, cross = table[slots[:-1, :-1]], table[slots[:-1, -1]]
+    weights = solve_many(among, cross)
+    sd = jnp.sqrt(1 + _JITTER - jnp.sum(weights * cross, axis=0))
+    steps = jnp.zeros((len(rank), len(rank))).at[np.arange(len(rank)), parents].add(-weights)
+    return solve_triangular(steps, jnp.diag(sd), lower=True, unit_diagonal=True)[rank]
