@@ -1,5 +1,6 @@
 """Checked pulses: where each was given, and the response that it evoked."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +19,9 @@ from numpyro_models.tms.recording import ROLES, find_roles, read_recording
 from numpyro_models.tms.waveforms import Reduction, SignalOptions, amplitudes
 
 MAX_PULSES = 10_000  # per subject
+_TOTAL = re.compile(
+    r"\s*((grand |sub-?)?totals?|sum|mean|average|median|gesamt|summe|somme)\s*:?\s*", re.IGNORECASE
+)
 
 
 class ReadOptions(SignalOptions, total=False):
@@ -106,7 +110,7 @@ def read_pulses(
     response: str = "log",
     floor: float | None = None,
     projection: str = "xy",
-    subjects: bool = False,
+    subjects: bool | None = False,
     formula: str = "1",
     labels: Sequence[str] = (),
     provenance: Provenance | None = None,
@@ -121,7 +125,9 @@ def read_pulses(
         response: 'log' or 'raw'. A raw response may have any sign.
         floor: Treat amplitudes up to this one as left-censored.
         projection: 'xy' or 'tangent'.
-        subjects: Require a `subject` column, and derive targets within each subject.
+        subjects: Require a `subject` column, and derive targets within each subject. With None,
+            do so if there is one.
+        censoring: Whether the model can take censored pulses. If not, they are refused.
         formula: Rows that lack one of its columns are dropped and listed.
         labels: Other columns that each row must have.
         provenance: Where notes and the checksum go.
@@ -134,6 +140,9 @@ def read_pulses(
     if response not in ("log", "raw"):
         raise InputError(f"There is no response {response!r}. Use log or raw.")
     table = read_recording(source, columns=columns, sheet=sheet, provenance=provenance)
+    table = _without_totals(table)
+    if subjects is None:
+        subjects = "subject" in find_roles(table, columns)
     required = ("x", "y", *["z"] * (projection == "tangent"), *["subject"] * subjects)
     roles = find_roles(table, columns, required)
     mep = amplitudes(table, roles.get("mep"), Reduction(**signal))
@@ -159,7 +168,7 @@ def read_pulses(
         None if floor is None else float(floor),
         table.labels("subject") if subjects else None,
     )
-    _check(pulses, table)
+    _check(pulses, table, censoring)
     return pulses, table
 
 
@@ -181,6 +190,19 @@ def read_places(
             f"{table.where(row, roles[needed[axis]])}: no value. Fill it in or remove the row."
         )
     return plane.project(device), table, given
+
+
+def _without_totals(table: Table) -> Table:
+    """Drop the rows that a spreadsheet's user has put under the pulses to sum them up."""
+    frame, end = table.frame.to_numpy(), len(table)
+    while end > 1:
+        found = [(i, cell) for i, cell in enumerate(frame[end - 1]) if _TOTAL.fullmatch(cell)]
+        titles = [cell.strip() for i, cell in found if cell not in frame[: end - 1, i]]
+        if not titles:
+            break
+        end -= 1
+        table.provenance.note(f"{table.where(end)}: dropped {titles[0]!r}, which is no pulse.")
+    return table if end == len(table) else table.take(np.arange(end))
 
 
 def _by_role(table: Table, roles: dict[str, str]) -> Table:
@@ -243,9 +265,17 @@ def _with_targets(table: Table, subject: np.ndarray) -> Table:
     return _with(table, target=target, replicate=replicate.astype(str))
 
 
-def _check(pulses: Pulses, table: Table) -> None:
+def _check(pulses: Pulses, table: Table, censoring: bool) -> None:
     mep, zeros = pulses.mep, np.flatnonzero(pulses.mep == 0)
     cure = "If the device writes 0 below some amplitude, give that amplitude with --floor."
+    if not censoring:
+        cure = (
+            "This model cannot censor, as `fit tms --floor` does. Leave out --floor, and either "
+            "use --response raw or write a small amplitude, such as half the device's floor, in "
+            "the place of each zero."
+        )
+        if count := int(pulses.censored.sum()):
+            raise InputError(f"{table.name}: --floor covers {counted(count, 'amplitude')}. {cure}")
     if pulses.floor is not None:
         pulses.to_response(pulses.floor, "--floor")
         if (~pulses.censored).sum() < 3:
@@ -256,7 +286,7 @@ def _check(pulses: Pulses, table: Table) -> None:
     elif pulses.scale == "log" and (mep < 0).any():
         raise InputError(
             f"{table.where(int(mep.argmin()))}: the response is {mep.min():g}, which has no log. "
-            "Use --response raw, or censor small values with --floor."
+            f"Use --response raw{', or censor small values with --floor' * censoring}."
         )
     elif len(zeros):
         found = (
@@ -266,7 +296,7 @@ def _check(pulses: Pulses, table: Table) -> None:
         if pulses.scale == "log":
             raise InputError(f"{found}, and zeros have no log. {cure}")
         if mep.min() == 0 and len(zeros) > 0.05 * len(mep):
-            table.provenance.note(f"{found}, and are taken at face value. {cure}")
+            table.provenance.note(f"{found}, and are taken at face value.{f' {cure}' * censoring}")
     if len(np.unique(pulses.points, axis=0)) < 3:
         raise InputError(f"{table.name}: a map needs pulses at three places or more.")
     if np.ptp(pulses.response) == 0:
