@@ -111,6 +111,7 @@ def read_pulses(
     floor: float | None = None,
     projection: str = "xy",
     subjects: bool | None = False,
+    censoring: bool = True,
     formula: str = "1",
     labels: Sequence[str] = (),
     provenance: Provenance | None = None,
