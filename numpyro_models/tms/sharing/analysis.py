@@ -1,0 +1,168 @@
+"""The results of a fit. None depends on how the clusters are numbered."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from numpyro_models.errors import InputError
+from numpyro_models.inference import Fit
+from numpyro_models.inference import criteria as scoring
+from numpyro_models.io.text import listing
+from numpyro_models.tms.draws import bands, thinned
+from numpyro_models.tms.geometry import Grid
+from numpyro_models.tms.sharing import prediction
+from numpyro_models.tms.sharing.data import Data, within_subject
+from numpyro_models.tms.surface import Hotspot, Surface
+
+_GRID_POINTS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class SharedSurface:
+    """The mean field of the shared replicates, in the common plane, less its mean over the grid.
+
+    Attributes:
+        probability: That any replicate is shared. `mean` and `sd` are given that, or else NaN.
+    """
+
+    grid: Grid
+    mean: np.ndarray
+    sd: np.ndarray
+    probability: float
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.grid.points, columns=["x", "y"]).assign(mean=self.mean, sd=self.sd)
+
+
+def replicates(fit: Fit) -> pd.DataFrame:
+    """A row per subject and replicate.
+
+    `shared` is the probability that its atom is from the shared process, and `with_others` that
+    another subject has a replicate on that atom too.
+    """
+    data, cluster = fit.data, fit.draws("cluster")
+    owner = data.subject_of_replicate
+    with_others = [
+        (cluster[:, [r]] == cluster[:, owner != j]).any(axis=1).mean() for r, j in enumerate(owner)
+    ]
+    columns = {
+        "pulses": np.bincount(data.replicate),
+        "shared": fit.draws("shared").mean(axis=0),
+        "with_others": with_others,
+        "noise_sd": fit.draws("noise_sd").mean(axis=0),
+    }
+    return pd.DataFrame(columns, data.replicates)
+
+
+def similarity(fit: Fit) -> pd.DataFrame:
+    """For each pair of replicates, the probability that they have the same atom."""
+    cluster, index = fit.draws("cluster"), fit.data.replicates
+    return pd.DataFrame([(one[:, None] == cluster).mean(axis=0) for one in cluster.T], index, index)
+
+
+def surface(fit: Fit, subject: str | None = None) -> Surface:
+    """A subject's expected response over its pulses' convex hull, averaged over its replicates.
+
+    Covariates are at the subject's averages. The next pulse belongs to a new replicate.
+    """
+    data, j = fit.data, _number(fit.data, subject)
+    pulses, own = data.maps[j], data.subject_of_replicate == j
+    grid = Grid.covering(pulses.points, _GRID_POINTS)
+    lifted, aligned = pulses.plane.to_device(grid.points), data.frames[j].align(grid.points)
+    bases = data.additive.typical(aligned, lifted, pulses.device, data.rows[j])
+    (draws, news), design = prediction.forecast(fit), data.effects.design(bases, j)
+    coefficients, new = draws["coefficients"][:, j], news[j]
+    mean = coefficients @ design.T + draws["field"][:, own].mean(1, float) @ bases.field.T
+    intercepts = coefficients[:, data.effects.kinds == "replicate"][:, : own.sum()]
+    mean += intercepts.sum(axis=1, keepdims=True) / own.sum()
+
+    def next_pulse(at: slice) -> object:
+        level = coefficients @ design[at].T + (new.intercept + new.target_intercept)[:, None]
+        return stats.norm(level + new.field @ bases.field[at].T, new.noise_sd[:, None])
+
+    return Surface(pulses, grid, mean, next_pulse)
+
+
+def shared_surface(fit: Fit) -> SharedSurface:
+    data, draws = fit.data, prediction.forecast(fit)[0]
+    grid = Grid.covering(data.points, _GRID_POINTS)
+    used, probability = draws["shared"].any(axis=1), float(fit.draws("shared").any(axis=1).mean())
+    if not used.any():
+        return SharedSurface(grid, *np.full((2, len(grid.points)), np.nan), probability)
+    shares = draws["shared"][used] / draws["shared"][used].sum(axis=1, keepdims=True)
+    fields = np.einsum("dr,drk->dk", shares, draws["field"][used])
+    values = fields @ data.knots.weights(grid.points).T
+    values -= values.mean(axis=1, keepdims=True)  # the level is each subject's own
+    return SharedSurface(grid, values.mean(axis=0), values.std(axis=0), probability)
+
+
+def hotspots(
+    fit: Fit, *, threshold: float | None = None, active: float | None = None
+) -> dict[str, Hotspot]:
+    """Each subject's, in its device's coordinates. The amplitudes default to the fit's."""
+    threshold = fit.options["threshold"] if threshold is None else threshold
+    active = fit.options["active"] if active is None else active
+    return {name: surface(fit, name).hotspot(threshold, active) for name in fit.data.subjects}
+
+
+def smooth_effect(fit: Fit, points: int = 50) -> pd.DataFrame:
+    """Each subject's smooth over its own values, centred: `mean` and a central 95% band."""
+    data, effects = fit.data, fit.data.effects
+    if (smooth := data.additive.smooth) is None:
+        raise InputError("This fit has no smooth. Load the data with smooth=COLUMN.")
+    steps, curves = fit.draws("coefficients")[..., effects.kinds == "smooth"], {}
+    for j, (name, rows) in enumerate(zip(data.subjects, data.rows, strict=True)):
+        values = np.linspace(smooth.values[rows].min(), smooth.values[rows].max(), points)
+        basis = smooth.basis(values) - effects.means[j, len(effects.terms) :]
+        curves[name] = bands(steps[:, j] @ basis.T, pd.Index(values, name=smooth.column))
+    return pd.concat(curves, names=["subject"])
+
+
+def intercepts(fit: Fit, kind: str = "replicate") -> pd.DataFrame:
+    """How far each replicate's or target's intercept is from its subject's, with a 95% interval."""
+    data = fit.data
+    if kind not in ("replicate", "target") or kind not in data.effects.estimated:
+        raise InputError(
+            f"This fit has no intercepts by {kind}. Load the data with intercepts='replicate' or "
+            "'target'."
+        )
+    index = data.replicates if kind == "replicate" else data.targets
+    subject = pd.Index(data.subjects).get_indexer(index.get_level_values("subject"))
+    draws = fit.draws("coefficients")[..., data.effects.kinds == kind]
+    return bands(draws[:, subject, within_subject(index, np.arange(len(index)))], index)
+
+
+def log_likelihood(fit: Fit) -> np.ndarray:
+    """(draw, pulse), given each replicate's atom, as densities of the amplitude."""
+    data, pulses = fit.data, fit.data.pulses
+    draws = thinned(fit, rows=len(pulses))
+    mean, sd = prediction.at_pulses(data, draws), draws["noise_sd"][:, data.replicate]
+    values = stats.norm.logpdf(pulses.response, mean, sd) + pulses.log_jacobian
+    if (below := pulses.censored).any():
+        values[:, below] = stats.norm.logcdf(data.floor, mean[:, below], sd[:, below])
+    return values
+
+
+def criteria(fit: Fit) -> scoring.Criteria:
+    """DIC, WAIC, CPO and PSIS-LOO, for leaving out one pulse."""
+    return scoring.criteria(log_likelihood(fit))
+
+
+def residuals(fit: Fit) -> np.ndarray:
+    """Each pulse's quantile residual at the posterior mean: standard normal if the model holds."""
+    data = fit.data
+    means = {name: values.mean(axis=0, keepdims=True) for name, values in thinned(fit).items()}
+    mean, sd = prediction.at_pulses(data, means)[0], means["noise_sd"][0, data.replicate]
+    cdf = stats.norm.cdf(data.pulses.response, mean, sd)
+    return scoring.quantile_residuals(cdf, data.pulses.censored)
+
+
+def _number(data: Data, subject: str | None) -> int:
+    if subject is None and len(data.subjects) == 1:
+        return 0
+    if str(subject) not in data.subjects:
+        known = listing(map(repr, data.subjects))
+        raise InputError(f"The fit has no subject {subject!r}. Use one of {known}.")
+    return data.subjects.index(str(subject))

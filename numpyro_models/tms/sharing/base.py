@@ -1,0 +1,40 @@
+"""A Dirichlet process's base distribution: a Matérn field on the knots."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial.distance import cdist
+
+from numpyro_models.distributions import matern
+
+NUGGET = 1e-6  # of the variance; it lets the smoothest fields be factorised
+
+
+class Distances(NamedTuple):
+    """The distinct distances between knots, of which a lattice has few, and where each belongs.
+
+    Attributes:
+        typical: The lag at which data say most about a field: about two steps between knots.
+    """
+
+    values: Any
+    index: Any
+    typical: Any
+
+    @classmethod
+    def between(cls, knots: np.ndarray) -> "Distances":
+        apart = cdist(knots, knots)
+        rounded = np.round(apart / apart.max(), 11).ravel()
+        _, first, index = np.unique(rounded, return_index=True, return_inverse=True)
+        values, step = apart.ravel()[first], np.median(np.sort(apart, axis=1)[:, 1])
+        return cls(values, index.reshape(apart.shape), np.abs(values - 2 * step).argmin())
+
+    def correlations(self, range: Array, smoothness: Array) -> Array:
+        """At each distinct distance."""
+        return matern(self.values, range, smoothness) + NUGGET * (self.values == 0)
+
+    def root(self, field_sd: Array, range: Array, smoothness: Array) -> Array:
+        """The Cholesky factor of the covariance."""
+        return field_sd * jnp.linalg.cholesky(self.correlations(range, smoothness)[self.index])

@@ -1,0 +1,145 @@
+"""The predictor at the pulses and at new rows, and the replicates that are yet to come."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from numpyro_models.errors import InputError
+from numpyro_models.inference import Fit
+from numpyro_models.io.tables import Table, TableSource, beside
+from numpyro_models.io.text import counted, listing
+from numpyro_models.tms.additive import Bases
+from numpyro_models.tms.data import read_places
+from numpyro_models.tms.draws import Draws
+from numpyro_models.tms.sharing.base import Distances
+from numpyro_models.tms.sharing.data import Data
+from numpyro_models.tms.surface import predictive_summary
+
+MOST_DRAWS = 2000
+_ROWS_AT_ONCE = 500
+
+
+class NewReplicate(NamedTuple):
+    """One more replicate of a subject, for each draw, with the intercepts that would be new."""
+
+    field: np.ndarray
+    noise_sd: np.ndarray
+    intercept: np.ndarray
+    target_intercept: np.ndarray
+
+
+_FORECASTS: WeakKeyDictionary[Fit, tuple[Draws, list[NewReplicate]]] = WeakKeyDictionary()
+_root = jax.jit(Distances.root)
+
+
+def forecast(fit: Fit) -> tuple[Draws, list[NewReplicate]]:
+    """Some draws, and each subject's next replicate under them. It is computed once per fit."""
+    if fit not in _FORECASTS:
+        draws, rng = fit.take(fit.picks(MOST_DRAWS)), np.random.default_rng(0)
+        subjects = range(len(fit.data.subjects))
+        _FORECASTS[fit] = draws, [new_replicate(fit.data, draws, j, rng) for j in subjects]
+    return _FORECASTS[fit]
+
+
+def new_replicate(data: Data, draws: Draws, subject: int, rng: np.random.Generator) -> NewReplicate:
+    """By the Pólya urn of the process that the sharing probability picks (eq. 7.3).
+
+    The noise sd is that of one of the subject's replicates, at random.
+    """
+    count, own = len(draws["epsilon"]), data.subject_of_replicate == subject
+    each, shared = np.arange(count), rng.random(count) < draws["epsilon"][:, subject]
+    process = np.searchsorted(data.processes, np.where(shared, 0, subject + 1))
+    members = np.where(shared[:, None], draws["shared"] == 1, own & (draws["shared"] == 0))
+    below = np.cumsum(members, axis=1)
+    ball = rng.random(count) * (below[:, -1] + draws["concentration"][each, process])
+    field = draws["field"][each, np.argmax(below > ball[:, None], axis=1)].astype(float)
+    with jax.enable_x64(True):
+        distances = jax.device_put(Distances.between(data.knots.points))
+        for i in np.flatnonzero(ball >= below[:, -1]):
+            base = (draws[name][i, process[i]] for name in ("field_sd", "range", "smoothness"))
+            field[i] = np.asarray(_root(distances, *base)) @ rng.standard_normal(field.shape[1])
+    intercepts = (
+        rng.normal(0, draws[name][:, subject]) if name in draws else np.zeros(count)
+        for name in ("replicate_sd", "target_sd")
+    )
+    noise_sd = draws["noise_sd"][each, rng.choice(np.flatnonzero(own), count)]
+    return NewReplicate(field, noise_sd, *intercepts)
+
+
+def at_pulses(data: Data, draws: Draws) -> np.ndarray:
+    """(draw, pulse): the expected response."""
+    mean = np.empty((len(draws["field"]), len(data.pulses)))
+    for number, subject in enumerate(data.subject_of_replicate):
+        rows = data.replicate == number
+        effect = draws["coefficients"][:, subject] @ data.design[rows].T
+        mean[:, rows] = effect + draws["field"][:, number] @ data.basis[rows].T
+    return mean
+
+
+def replicate(fit: Fit, picks: np.ndarray, seed: int) -> np.ndarray:
+    """The fitted pulses again, each replicate with its own atom. None is censored."""
+    data, draws = fit.data, fit.take(picks)
+    sd = draws["noise_sd"][:, data.replicate]
+    return np.random.default_rng(seed).normal(at_pulses(data, draws), sd)
+
+
+def predict(fit: Fit, table: TableSource) -> pd.DataFrame:
+    """The table's rows with `mean`, `sd`, `lower` and `upper` of a new pulse at each.
+
+    A row names its `subject`, and is in that subject's device coordinates. If it names a
+    `replicate` that was fitted, the pulse is at a new place of that replicate. Otherwise it belongs
+    to a new one. Values are on the modelled scale, the interval is central, 95%, and `mean_sd` is
+    the posterior sd of the expected response.
+    """
+    data: Data = fit.data
+    _, rows, given = read_places(table, data.pulses.plane, data.columns)
+    subject = _subjects(data, rows)
+    points = _aligned(data, rows, subject)
+    numbers = rows.numbers("replicate") if "replicate" in rows.frame else np.full(len(rows), np.nan)
+    labels = rows.labels("target") if "target" in rows.frame else np.full(len(rows), "")
+    known = data.find(data.replicates, subject, numbers)
+    target = data.find(data.targets, subject, labels)
+    bases = data.additive.at(points, rows)
+
+    (draws, news), parts = forecast(fit), []
+    for j, number in np.unique(np.column_stack([subject, known]), axis=0):
+        chosen, new = np.flatnonzero((subject == j) & (known == number)), news[j]
+        if number >= 0:
+            field, noise_sd = draws["field"][:, number], draws["noise_sd"][:, number]
+            new = NewReplicate(field, noise_sd, 0 * new.intercept, new.target_intercept)
+        for at in np.array_split(chosen, -(-len(chosen) // _ROWS_AT_ONCE)):
+            there = Bases(*(part[at] for part in bases))
+            design = data.design_at(there, subject[at], known[at], target[at])
+            mean = draws["coefficients"][:, j] @ design.T + new.field @ there.field.T
+            mean += new.intercept[:, None] + new.target_intercept[:, None] * (target[at] < 0)
+            parts.append(predictive_summary(stats.norm(mean, new.noise_sd[:, None])).set_axis(at))
+    return beside(given, pd.concat(parts).sort_index())
+
+
+def _subjects(data: Data, rows: Table) -> np.ndarray:
+    if "subject" not in rows.frame and len(data.subjects) == 1:
+        return np.zeros(len(rows), int)
+    cure = f"Name one of {listing(map(repr, data.subjects))} in each row."
+    labels = rows.labels(rows.column("subject", cure))
+    subject = pd.Index(data.subjects).get_indexer(pd.Index(labels))
+    for row in np.flatnonzero(subject < 0)[:1]:
+        raise InputError(f"{rows.where(row)}: the fit has no subject {str(labels[row])!r}. {cure}")
+    return subject
+
+
+def _aligned(data: Data, rows: Table, subject: np.ndarray) -> np.ndarray:
+    axes = "xyz" if data.pulses.plane.projection == "tangent" else "xy"
+    device = np.column_stack([rows.numbers(axis) for axis in axes])
+    points = np.empty((len(rows), 2))
+    for j, frame in enumerate(data.frames):
+        points[subject == j] = frame.align(frame.plane.project(device[subject == j]))
+    if count := int(np.sum(data.knots.nearest(points)[0] > data.knots.spacing)):
+        rows.provenance.note(
+            f"{rows.name}: predictions for {counted(count, 'row')} outside the mapped area only "
+            "carry its edge on, and their intervals are too narrow."
+        )
+    return points

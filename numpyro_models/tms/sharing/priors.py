@@ -1,0 +1,66 @@
+"""The priors, and their defaults on the scale of the data."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from numpyro_models.errors import InputError
+from numpyro_models.tms.sharing.data import Data
+
+
+@dataclass(frozen=True)
+class Priors:
+    """None follows the data. The 'spread' is the sd of the response about the linear terms.
+
+    Attributes:
+        epsilon_a: With `epsilon_b`, the beta prior of a sharing probability.
+        concentration_shape: With `concentration_rate`, the gamma prior of each concentration.
+        field_sd_median: With `field_sd_log_sd`, a log-normal prior. One spread.
+        range_median: Likewise. A third of the diameter of the aligned maps.
+        smoothness_median: Likewise.
+        noise_shape: Of the gamma distribution of a subject's noise precisions, whose mean is
+            1 / `noise_scale`^2. The larger it is, the more alike are the replicates' noise sds.
+        noise_scale_sd: Of the half-normal prior of `noise_scale`. One spread.
+        effect_sd_threshold: The sd of the smooth, or of a set of intercepts, exceeds it with
+            `effect_sd_probability`. One spread.
+        coefficient_sd: Of intercepts and slopes, on standardised covariates. Twenty times the sd
+            of the response.
+    """
+
+    epsilon_a: float = 1.0
+    epsilon_b: float = 1.0
+    concentration_shape: float = 2.0
+    concentration_rate: float = 1.0
+    field_sd_median: float | None = None
+    field_sd_log_sd: float = 0.5
+    range_median: float | None = None
+    range_log_sd: float = 0.75
+    smoothness_median: float = 1.0
+    smoothness_log_sd: float = 0.5
+    noise_shape: float = 2.0
+    noise_scale_sd: float | None = None
+    effect_sd_threshold: float | None = None
+    effect_sd_probability: float = 0.05
+    coefficient_sd: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            most = 1 if name.endswith("probability") else np.inf
+            if value is None and getattr(Priors, name) is None:
+                continue
+            if not (isinstance(value, Real) and 0 < float(value) < most):
+                kind = "a number between 0 and 1" if most == 1 else "a positive number"
+                raise InputError(f"The prior's {name} is {value!r}. Give {kind}.")
+
+    def scaled(self, data: Data) -> Any:
+        """These priors with a number in the place of each None."""
+        defaults = {
+            "field_sd_median": data.spread,
+            "range_median": data.diameter / 3,
+            "noise_scale_sd": data.spread,
+            "effect_sd_threshold": data.spread,
+            "coefficient_sd": 20 * float(data.pulses.response.std()),
+        }
+        return replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})

@@ -1,0 +1,136 @@
+"""The findings of a fit, in words and pictures."""
+
+from dataclasses import asdict, replace
+
+import numpy as np
+import pandas as pd
+
+from numpyro_models.inference import Fit
+from numpyro_models.io.text import counted, listing
+from numpyro_models.report import Picture, Section
+from numpyro_models.tms.draws import bands
+from numpyro_models.tms.geometry import Plane
+from numpyro_models.tms.report import criteria_section
+from numpyro_models.tms.sharing import analysis, plots
+from numpyro_models.tms.sharing.data import Data
+
+_MODELS = {
+    "mixture": "A replicate's map comes from a Dirichlet process that all subjects share, with "
+    "probability epsilon, or else from one of its subject's own.",
+    "none": "Each subject's replicates take their maps from a Dirichlet process of its own.",
+    "full": "All replicates take their maps from one Dirichlet process.",
+}
+_INTERCEPTS = {
+    "subject": "subject",
+    "replicate": "subject and replicate",
+    "target": "subject, replicate and target",
+}
+
+
+def sections(fit: Fit) -> list[Section]:
+    data = fit.data
+    aligned = replace(data.pulses, device=data.points, plane=Plane.fit(data.points))
+    caption = "The pulses in the plane where the subjects' maps are compared."
+    return [
+        _sharing_section(fit),
+        _map_section(fit),
+        Section("Data and model", [describe(data), Picture(plots.plot_alignment(data), caption)]),
+        _parameter_section(fit),
+        criteria_section(aligned, analysis.criteria(fit), analysis.residuals(fit)),
+    ]
+
+
+def describe(data: Data) -> str:
+    pulses, knots = data.pulses, data.knots
+    text = (
+        f"{counted(len(pulses), 'pulse')} in {counted(len(data.replicates), 'replicate')} of "
+        f"{counted(len(data.subjects), 'subject')}. {_MODELS[data.sharing]} A map has "
+        f"{len(knots)} knots, {knots.spacing:.3g} apart, and shows no detail finer than that. The "
+        f"{pulses.label} has an intercept for each {_INTERCEPTS[data.intercepts]}."
+    )
+    if data.effects.terms:
+        text += f" Slopes, by subject: {', '.join(data.effects.terms)}."
+    if data.additive.smooth:
+        text += f" Smooth, by subject: {data.additive.smooth.column}."
+    if any(frame.landmark.any() for frame in data.frames):
+        text += " Each subject's landmark is at (0, 0)."
+    if mirrored := [
+        n for n, frame in zip(data.subjects, data.frames, strict=True) if frame.mirrored
+    ]:
+        text += f" Mirrored: {listing(mirrored, 40)}."
+    if pulses.floor is not None:
+        count = counted(int(pulses.censored.sum()), "amplitude")
+        text += f" Censored at {pulses.floor:g}: {count}."
+    return text
+
+
+def _sharing_section(fit: Fit) -> Section:
+    data, table = fit.data, analysis.replicates(fit)
+    low, middle, high = np.quantile(fit.draws("atoms").sum(axis=1), [0.025, 0.5, 0.975]).round()
+    text = (
+        f"The {len(table)} replicates show {counted(int(middle), 'distinct map')} (95% interval "
+        f"{low:.0f} to {high:.0f})."
+    )
+    if data.sharing != "none":
+        common = int(np.sum(table["with_others"] > 0.5))
+        text += (
+            f" For {common or 'none'} of them it is more likely than not that another subject has "
+            "the same map."
+        )
+    blocks: list[str | Picture | pd.DataFrame] = [text]
+    if data.sharing == "mixture":
+        by_subject = table.groupby("subject", sort=False)
+        summary = bands(fit.draws("epsilon"), pd.Index(data.subjects, name="subject"))
+        summary = summary.rename(columns={"mean": "epsilon"}).assign(
+            replicates=by_subject.size(),
+            shared=by_subject["shared"].sum().round(1),
+            with_others=by_subject["with_others"].sum().round(1),
+        )
+        blocks += [
+            "epsilon is a subject's sharing probability, with its 95% interval. The last columns "
+            "count the replicates that are expected to come from the shared process, and to have "
+            "a map that another subject has too. A map that only one subject has could be from "
+            "either process, so only the last column is evidence of something in common.",
+            summary,
+        ]
+    caption = "Each subject's replicates, in order."
+    blocks.append(Picture(plots.plot_replicates(fit), caption))
+    if (chance := analysis.shared_surface(fit)).probability and np.isfinite(chance.mean).all():
+        caption = (
+            "The mean map of the shared replicates, given that there are any, which has "
+            f"probability {chance.probability:.2f}."
+        )
+        blocks.append(Picture(plots.plot_shared_surface(fit), caption))
+    return Section("What is shared", blocks)
+
+
+def _map_section(fit: Fit) -> Section:
+    spots = pd.DataFrame({name: asdict(spot) for name, spot in analysis.hotspots(fit).items()}).T
+    text = (
+        "A subject's surface is the mean of its replicates' maps, and its hotspot is where that is "
+        "highest, in the device's coordinates. mean and sd are of the expected "
+        f"{fit.data.pulses.label} there. lower and upper hold 95% of the next pulse, in a new "
+        f"replicate, and exceedance is its probability of exceeding {fit.options['threshold']:g}."
+    )
+    if len(edge := spots.index[spots["on_edge"].astype(bool)]):
+        text += f" The true peak may lie beyond the edge of the map for {listing(edge, 40)}."
+    table = spots[["x", "y", "z", "mean", "sd", "lower", "upper", "exceedance"]].astype(float)
+    caption = (
+        "Each surface, with its pulses in the same colours. The cross is the hotspot, and the line "
+        "bounds the 95% credible region for where the peak lies. Under each is its exceedance."
+    )
+    table = table.dropna(axis=1, how="all").round({"exceedance": 2}).rename_axis("subject")
+    return Section("Each subject's map", [text, table, Picture(plots.plot_surfaces(fit), caption)])
+
+
+def _parameter_section(fit: Fit) -> Section:
+    variable = fit.summary.index.str.split("[").str[0]
+    table = fit.summary[~variable.isin(["epsilon", "predictor", "shared", "noise_sd"])]
+    blocks: list[str | Picture | pd.DataFrame] = [
+        "A process's atoms are its distinct maps. While it has none, its field_sd, range and "
+        "smoothness follow their priors.",
+        table[["mean", "sd", "lower", "upper"]],
+    ]
+    if figure := plots.plot_effects(fit):
+        blocks.append(Picture(figure, "Posterior means with 95% intervals."))
+    return Section("Parameters", blocks)
