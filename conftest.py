@@ -1,5 +1,7 @@
 """Fixtures for the whole suite."""
 
+import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -7,9 +9,20 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from numpyro_models import use_compilation_cache
+
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """One compilation cache for a run's workers and subprocesses, in place of the user's own."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="compiled-")
+        config.add_cleanup(folder.cleanup)
+        os.environ.setdefault("NUMPYRO_MODELS_CACHE", folder.name)
+    use_compilation_cache()
 
 
 @pytest.fixture(scope="session")

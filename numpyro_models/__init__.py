@@ -1,24 +1,31 @@
 """Bayesian spatial models for biomedicine, on NumPyro."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from numpyro_models import lazy
 from numpyro_models.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
-    from numpyro_models.registry import load_fit, resume
+    from numpyro_models.inference.cache import use_compilation_cache
+    from numpyro_models.inference.predictive import posterior_predictive
+    from numpyro_models.registry import load_fit, prior_predictive, resume
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "InputError", "InputWarning", "load_fit", "resume"]
-
-
-def __getattr__(name: str) -> Any:
-    # JAX takes a second to import, which `numpyro-models --help` should not pay.
-    if name in ("load_fit", "resume"):
-        return getattr(import_module("numpyro_models.registry"), name)
-    try:
-        return import_module(f"{__name__}.{name}")
-    except ModuleNotFoundError as error:
-        if error.name != f"{__name__}.{name}":
-            raise
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}") from None
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "InputWarning",
+    "load_fit",
+    "posterior_predictive",
+    "prior_predictive",
+    "resume",
+    "use_compilation_cache",
+]
+__getattr__ = lazy.attributes(
+    __name__,
+    {
+        **dict.fromkeys(["load_fit", "prior_predictive", "resume"], "registry"),
+        "posterior_predictive": "inference.predictive",
+        "use_compilation_cache": "inference.cache",
+    },
+)

@@ -5,12 +5,14 @@ from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpyro_models.errors import InputError
 
 if TYPE_CHECKING:
-    from numpyro_models.inference import Fit, Target
+    import xarray as xr
+
+    from numpyro_models.inference import Fit, ModelSpec, Target
 
 # Each package has `load`, `fit` and `SPEC`.
 MODELS = {
@@ -18,6 +20,8 @@ MODELS = {
     "muscle": "numpyro_models.muscle",
     "curves": "numpyro_models.curves",
     "tms": "numpyro_models.tms.mapping",
+    "tms-borrow": "numpyro_models.tms.borrowing",
+    "tms-share": "numpyro_models.tms.sharing",
 }
 
 
@@ -27,13 +31,19 @@ def model_package(name: str) -> ModuleType:
     return import_module(MODELS[name])
 
 
+def spec_of(folder: Path) -> "ModelSpec | None":
+    """The model of a run folder, or None for a user's own."""
+    from numpyro_models.io.run_folder import CUSTOM, read_info
+
+    name = read_info(folder)["model"]
+    return None if name == CUSTOM else model_package(name).SPEC
+
+
 def load_fit(folder: str | os.PathLike[str]) -> "Fit":
     """Open a finished run folder. The files that the data came from are not needed."""
-    from numpyro_models.inference import fit, runner
-    from numpyro_models.io.run_folder import read_info
+    from numpyro_models.inference.fit import read_fit
 
-    name = read_info(Path(folder))["model"]
-    return fit.read_fit(Path(folder), None if name == runner.CUSTOM else model_package(name).SPEC)
+    return read_fit(Path(folder), spec_of(Path(folder)))
 
 
 def resume(
@@ -53,16 +63,33 @@ def resume(
         device: 'auto', 'cpu' or 'gpu'.
         progress: Whether to show progress, or a function that takes the share done.
     """
-    from numpyro_models.inference import runner
-    from numpyro_models.io.run_folder import read_info
+    from numpyro_models.inference.runner import resume_run
 
-    name = read_info(Path(folder))["model"]
-    if (name == runner.CUSTOM) != (target is not None):
+    spec = spec_of(Path(folder))
+    if (model := spec or target) is None or (spec and target):
         raise InputError(
-            f"{folder} holds a run of the {name} model. Call `resume(folder, target=...)` for a "
-            "custom model, and leave `target` out for any other."
+            f"{folder} holds a run of {f'the {spec.name}' if spec else 'a custom'} model. Call "
+            "`resume(folder, target=...)` for a custom model, and leave `target` out for any other."
         )
-    model = target or model_package(name).SPEC
-    return runner.resume_run(
-        Path(folder), model, {"draws": draws, "device": device, "progress": progress}
-    )
+    return resume_run(Path(folder), model, {"draws": draws, "device": device, "progress": progress})
+
+
+def prior_predictive(
+    data: Any, priors: Any = None, *, draws: int = 100, seed: int = 0, **options: Any
+) -> "xr.DataArray":
+    """New observations in the place of those in `data`, from the prior of the model it is for.
+
+    Args:
+        data: What a model's `load` returns.
+        priors: That model's `Priors`, which must be proper.
+        draws: The length of the result's first axis, `draw`.
+        seed: The same seed gives the same draws.
+        **options: Those of the model's `fit` that change its program, such as `independent`.
+    """
+    from numpyro_models.inference.predictive import from_prior
+
+    for name, package in MODELS.items():
+        if type(data).__module__.startswith(f"{package}."):
+            spec = model_package(name).SPEC
+            return from_prior(spec, data, spec.check_inputs(data, priors), options, draws, seed)
+    raise InputError(f"data is a {type(data).__name__}. Give what a model's `load` returns.")

@@ -90,7 +90,7 @@ def resume(
     """Finish an interrupted run, or add draws to a finished one."""
     from numpyro_models.cli import fitting
 
-    fitting.announce(registry.resume(folder, draws=draws, device=device), folder)
+    fitting.resume(folder, draws, device)
 
 
 @app.command()
@@ -125,6 +125,38 @@ def check(context: typer.Context) -> None:
     from numpyro_models.cli import extras
 
     extras.check(context.args)
+
+
+@app.command(**_DEFERRED)
+def submit(context: typer.Context) -> None:
+    """Run a fit, or a TOML batch of fits, as jobs on Slurm or on this machine."""
+    from numpyro_models.cli import batches
+
+    batches.submit(context.args)
+
+
+@app.command()
+def status(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A batch's folder.")],
+) -> None:
+    """Show the progress and the failures of a batch's jobs."""
+    from numpyro_models.cli import batches
+
+    batches.status(folder)
+
+
+@app.command()
+def collect(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="A batch's folder, or run folders.")
+    ],
+    out: Annotated[Path | None, typer.Option(help="For a batch, by default its own.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Merge the chains of a batch's jobs, or of separate runs, into one run folder."""
+    from numpyro_models.cli import batches
+
+    batches.collect(folders, out, overwrite)
 
 
 @app.command("app")

@@ -64,9 +64,7 @@ def thinned(fit: Fit, most: int) -> Variables:
     check_fit(fit)
     if most < 1:
         raise InputError(f"draws is {most!r}. Give a positive whole number.")
-    total = len(fit.draws("noise_sd"))
-    keep = np.arange(min(most, total)) * total // min(most, total)
-    return {str(name): fit.draws(str(name))[keep] for name in fit.posterior}
+    return fit.take(fit.picks(most))
 
 
 def check_fit(fit: Fit) -> None:

@@ -47,8 +47,6 @@ def predict(
     """
     variables, data = thinned(fit, draws), fit.data
     source = read_table(table, expect=[*data.columns, *data.columns.values()])
-    if taken := [name for name in RESULTS if name in source.frame]:
-        raise InputError(f"{source.name} has a column {taken[0]!r} already. Rename or remove it.")
     rows = _read_rows(data, source)
     random, axes, parts = np.random.default_rng(seed), list(AXES[: data.location.shape[1]]), []
     for (group, subject), own in rows.groupby(["group_index", "subject_index"]):
@@ -60,9 +58,15 @@ def predict(
             parts.append(
                 band(simulated, level).assign(mean=mean.mean(0), sd=sd).set_axis(chunk.index)
             )
-    given = table if isinstance(table, pd.DataFrame) else source.frame.reset_index(drop=True)
-    result = pd.concat(parts).reindex(range(len(given)))
-    return given.assign(**{name: result[name].to_numpy() for name in RESULTS})
+    return source.with_results(pd.concat(parts).reindex(range(len(source)))[RESULTS])
+
+
+def replicate(fit: Fit, picks: np.ndarray, seed: int) -> np.ndarray:
+    """New measurements of the fitted curves, at each row of the data."""
+    draws = fit.take(picks)
+    levels = zip(*(draws[f"{level}_coef"] for level in LEVELS), strict=True)
+    mean = np.array([fit.data.evaluate(*coefficients) for coefficients in levels])
+    return np.random.default_rng(seed).normal(mean, draws["noise_sd"][:, None])
 
 
 def _read_rows(data: Data, source: Table) -> pd.DataFrame:

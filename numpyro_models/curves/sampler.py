@@ -11,7 +11,6 @@ from numpyro_models.curves.design import design_of
 from numpyro_models.curves.model import draw_parameters, model
 from numpyro_models.curves.posterior import Variables, dims_and_coords, to_variables
 from numpyro_models.curves.priors import Priors
-from numpyro_models.errors import InputError
 from numpyro_models.inference import Settings, Target
 from numpyro_models.inference.laplace import laplace_kernel
 
@@ -19,8 +18,6 @@ from numpyro_models.inference.laplace import laplace_kernel
 def target(
     data: Data, priors: Priors, *, independent: bool, per_group: bool, covariance: str, sampler: str
 ) -> Target:
-    if sampler not in ("auto", "laplace", "nuts"):
-        raise InputError(f"There is no sampler {sampler!r}. Use auto, laplace or nuts.")
     reduced = covariance == "reduced"
     aligned = reduced and bool(data.splines[2].knots)
 

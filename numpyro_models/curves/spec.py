@@ -3,7 +3,8 @@
 from typing import Unpack
 
 from numpyro_models.curves.data import Data
-from numpyro_models.curves.prediction import predict
+from numpyro_models.curves.model import model
+from numpyro_models.curves.prediction import predict, replicate
 from numpyro_models.curves.priors import Priors
 from numpyro_models.curves.report import OUTPUTS, report, write_outputs
 from numpyro_models.curves.sampler import target
@@ -21,6 +22,11 @@ SPEC = ModelSpec(
     outputs=OUTPUTS,
     write_outputs=write_outputs,
     predict=predict,
+    program=model,
+    outcome="value",
+    outcome_dims=("measurement",),
+    replicate=replicate,
+    approximations=("laplace", "svi"),
     options=(
         Option(
             "knots",
@@ -38,7 +44,6 @@ SPEC = ModelSpec(
         Option("independent", bool, "Take the units of a subject to be uncorrelated."),
         Option("per_group", bool, "Give each group its own range and smoothness."),
         Option("covariance", str, "Of the coefficients: reduced (default) or unstructured."),
-        Option("sampler", str, "auto (default, which is laplace), laplace or nuts."),
     ),
 )
 
@@ -62,7 +67,7 @@ def fit(
         per_group: Give each group its own range and smoothness.
         covariance: 'reduced' has a free covariance for the polynomial coefficients of subjects and
             of units, and one variance for their knots. 'unstructured' leaves all of it free.
-        sampler: 'laplace' (which 'auto' means) or 'nuts'. Both are exact.
+        sampler: 'auto' or 'nuts', which are exact; or the approximate 'laplace' or 'svi'.
         run: `chains`, `warmup`, `draws`, `seed`, `out` and the other `RunOptions`.
     """
     options = {"independent": independent, "per_group": per_group, "covariance": covariance}

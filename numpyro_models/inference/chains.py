@@ -1,13 +1,11 @@
 """Advance chains chunk by chunk, side by side, with checkpoints."""
 
-import os
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,43 +15,11 @@ from numpyro_models.errors import InputError
 from numpyro_models.inference import checkpoint
 from numpyro_models.inference.checkpoint import Checkpoint
 from numpyro_models.inference.compiled import Program
+from numpyro_models.inference.devices import Place, put
 from numpyro_models.inference.settings import Settings
 
 CHUNK_SECONDS = 1.0
 CHECKPOINT_SECONDS = 30.0
-
-
-@dataclass(frozen=True)
-class Placement:
-    """Where chains run, and how many at a time."""
-
-    devices: list[jax.Device]
-    workers: int
-
-    @classmethod
-    def choose(cls, device: str, chains: int) -> "Placement":
-        if device not in ("auto", "cpu", "gpu"):
-            raise InputError(f"There is no device {device!r}. Use auto, cpu or gpu.")
-        try:
-            devices = jax.local_devices(backend=None if device == "auto" else device)[:chains]
-        except RuntimeError:
-            raise InputError(
-                f"JAX finds no {device.upper()}. For an NVIDIA card, install the cuda extra "
-                "(`pip install '.[cuda]'` in the checkout); otherwise use --device cpu."
-            ) from None
-        # Compiled code releases the GIL, so threads on one CPU device do run side by side. A
-        # chain keeps a core busier than XLA's own threads do, and needs no setting before start-up.
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        on_cpu = devices[0].platform == "cpu"
-        return cls(devices, min(chains, max(cores or 1, len(devices))) if on_cpu else len(devices))
-
-    def describe(self) -> dict[str, Any]:
-        return {
-            "device": self.devices[0].platform,
-            "devices": [f"{device.device_kind}:{device.id}" for device in self.devices],
-            "chain_method": "threads" if self.workers > 1 else "sequential",
-            "chains_at_once": self.workers,
-        }
 
 
 class Chain:
@@ -64,13 +30,15 @@ class Chain:
         program: Program,
         settings: Settings,
         number: int,
-        device: jax.Device,
+        stream: tuple[int, int],
+        place: Place,
         folder: Path | None,
     ) -> None:
+        """`number` names the chain in this run. `stream` decides its draws; see `streams`."""
         self.program, self.settings, self.number = program, settings, number
-        self.device, self.folder = device, folder
-        key = jax.random.fold_in(jax.random.PRNGKey(settings.seed), number)
-        start_key, self.observe_key = jax.device_put(tuple(jax.random.split(key)), device)
+        self.place, self.folder = place, folder
+        key = jax.random.fold_in(jax.random.PRNGKey(stream[0]), stream[1])
+        start_key, self.observe_key = put(tuple(jax.random.split(key)), place)
         saved = checkpoint.read(folder, number) if folder else None
         self.iteration = saved.iteration if saved else 0
         self.seconds = dict(saved.seconds) if saved else {"warmup": 0.0, "sampling": 0.0}
@@ -82,10 +50,12 @@ class Chain:
                 "chain. Ask for more than that."
             )
         if saved:
-            self.state = self._place(checkpoint.unflatten(saved.state, program.state_like))
+            self.state = put(
+                checkpoint.unflatten(saved.state, program.state_like), place, copy=True
+            )
         else:
-            self.state = program.start(start_key, device)
-        self.sums = self._place(saved.sums) if saved and self.kept else None
+            self.state = program.start(start_key, place)
+        self.sums = put(saved.sums, place, copy=True) if saved and self.kept else None
 
     @property
     def kept(self) -> int:
@@ -116,8 +86,8 @@ class Chain:
             most = min(self.program.capacity, settings.draws - self.kept)
             draws, thin = min(max(iterations // settings.thin, 1), most), settings.thin
         if self.sums is None:
-            self.sums = self._place(self.program.no_sums())
-        self.state, self.sums, kept = self.program.advance.on(self.device)(
+            self.sums = put(self.program.no_sums(), self.place, copy=True)
+        self.state, self.sums, kept = self.program.advance.on(self.place)(
             self.state, self.sums, self.observe_key, *map(np.int32, [self.kept, draws, thin])
         )
         jax.block_until_ready(self.state)
@@ -141,9 +111,6 @@ class Chain:
         if self.folder:
             checkpoint.write(self.folder, self.number, saved)
         return saved
-
-    def _place(self, tree: Any) -> Any:
-        return jax.device_put(tree, self.device, may_alias=False)
 
 
 def run_chains(chains: list[Chain], workers: int, report: Callable[[], None]) -> list[Checkpoint]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from numpyro_models.errors import InputError, InputWarning
 from numpyro_models.io import store
+from numpyro_models.io.run_folder import checkpoint_path, checkpoints, iteration_of
 
 DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError, OSError, NotImplementedError)
 
@@ -37,31 +38,24 @@ class Checkpoint:
 def write(folder: Path, chain: int, checkpoint: Checkpoint) -> None:
     """Write a new checkpoint and keep the one before, in case this one is damaged later."""
     folder.mkdir(exist_ok=True)
-    earlier = [path for path in files(folder, chain) if iteration_of(path) < checkpoint.iteration]
-    store.save(folder / f"chain{chain}-{checkpoint.iteration}.npz", checkpoint, compress=False)
-    for path in earlier[1:]:
+    earlier = [
+        path for path in checkpoints(folder, chain) if iteration_of(path) < checkpoint.iteration
+    ]
+    store.save(checkpoint_path(folder, chain, checkpoint.iteration), checkpoint, compress=False)
+    cut_short = folder.glob(store.partial_of(Path(f"chain{chain}-*")).name)
+    for path in [*earlier[1:], *cut_short]:
         path.unlink()
 
 
 def read(folder: Path, chain: int) -> Checkpoint | None:
     """The newest checkpoint that is whole, by the CRC of each array."""
-    for path in files(folder, chain):
+    for path in checkpoints(folder, chain):
         try:
             return store.load(path, Checkpoint)
         except DAMAGE:
             message = f"{path} is damaged, so the chain goes on from an earlier point."
             warnings.warn(message, InputWarning, stacklevel=2)
     return None
-
-
-def files(folder: Path, chain: int) -> list[Path]:
-    """A chain's checkpoints, newest first."""
-    named = [p for p in folder.glob(f"chain{chain}-*.npz") if p.stem.partition("-")[2].isdigit()]
-    return sorted(named, key=iteration_of, reverse=True)
-
-
-def iteration_of(path: Path) -> int:
-    return int(path.stem.partition("-")[2])
 
 
 def flatten(state: Any) -> dict[str, np.ndarray]:

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from numpyro.infer import HMC
 
 from numpyro_models.errors import InputError
 from numpyro_models.inference import moments
+from numpyro_models.inference.devices import Place, Split, put, shardings
 from numpyro_models.inference.kernel import Sites, StepKernel
 from numpyro_models.inference.target import Target
 
@@ -36,7 +38,8 @@ class Hoisted:
         closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(*like)
         self.constants = list(closed.consts)
         self._like = like
-        self._compiled: dict[jax.Device, Callable] = {}
+        self._donate = tuple(i + 1 for i in donate)
+        self._compiled: dict[Place, tuple[Any, list]] = {}
         self._lock = threading.Lock()
         structure = jax.tree.structure(self.shapes)
 
@@ -44,21 +47,39 @@ class Hoisted:
             leaves = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(args))
             return jax.tree.unflatten(structure, leaves)
 
-        self.jitted = jax.jit(call, donate_argnums=tuple(i + 1 for i in donate))
+        self._call = call
+        self.jitted = jax.jit(call, donate_argnums=self._donate)
 
-    def on(self, device: jax.Device) -> Callable:
-        """The function compiled for `device`, with its constants there."""
+    def on(self, place: Place) -> Callable:
+        """The function compiled for `place`, with its constants there."""
+        compiled, constants = self._compile(place)
+        return partial(compiled, constants)
+
+    def workspace(self, place: Place) -> int:
+        """The bytes that one call needs beside its arguments."""
+        sizes = self._compile(place)[0].memory_analysis()
+        each = sizes.temp_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+        return each * (place.mesh.size if isinstance(place, Split) else 1)
+
+    def lower(self, platform: str) -> str:
+        """The function's StableHLO for a platform such as 'cuda', which need not be present."""
+        exported = jax.export.export(self.jitted, platforms=[platform])
+        return exported(self.constants, *self._like).mlir_module()
+
+    def _compile(self, place: Place) -> tuple[Any, list]:
         with self._lock:
-            if device not in self._compiled:
-                place = jax.device_put(0, device).sharding
-                constants = jax.device_put(self.constants, device)
+            if place not in self._compiled:
+                constants = put(self.constants, place)
                 like = jax.tree.map(
-                    lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), self._like
+                    lambda x, where: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=where),
+                    self._like,
+                    shardings(self._like, place),
                 )
-                compiled = self.jitted.lower(constants, *like).compile()
+                results = shardings(self.shapes, place)
+                jitted = jax.jit(self._call, donate_argnums=self._donate, out_shardings=results)
+                self._compiled[place] = jitted.lower(constants, *like).compile(), constants
                 _release_memory()
-                self._compiled[device] = lambda *args: compiled(constants, *args)
-            return self._compiled[device]
+            return self._compiled[place]
 
 
 def _release_memory() -> None:
@@ -107,13 +128,10 @@ class Program:
             self._advance, self.state_like, self.no_sums(), key, count, count, count, donate=(0, 1)
         )
 
-    def compile(self, device: jax.Device) -> None:
-        self.advance.on(device)
-
-    def start(self, key: jax.Array, device: jax.Device) -> Any:
-        init = self._init.on(device) if isinstance(self._init, Hoisted) else self._init
+    def start(self, key: jax.Array, place: Place) -> Any:
+        init = self._init.on(place) if isinstance(self._init, Hoisted) else self._init
         # Copied, as the state's buffers are donated and two leaves may share one.
-        return jax.device_put(init(jax.device_put(key, device)), device, may_alias=False)
+        return put(init(put(key, place)), place, copy=True)
 
     def no_sums(self) -> dict[str, dict[str, np.ndarray]]:
         return {

@@ -48,6 +48,7 @@ def convergence_warnings(
     chains: int,
     draws: int,
     minor: Collection[str] = (),
+    approximation: str | None = None,
 ) -> list[str]:
     """What falls short, each with what to do next."""
     found = []
@@ -56,6 +57,8 @@ def convergence_warnings(
             f"Some draws of {listing(broken, 3)} are not finite. Do not use this fit: look for "
             "extreme values in the data or the priors."
         )
+    if approximation:
+        return [*found, _approximate(approximation, sample_stats["log_weight"].to_numpy().ravel())]
     if draws < 8:
         return [*found, f"{counted(draws, 'draw')} cannot show convergence. Ask for more draws."]
 
@@ -99,6 +102,24 @@ def convergence_warnings(
             "two or more before you rely on the result."
         )
     return found
+
+
+def _approximate(method: str, log_weights: np.ndarray) -> str:
+    """Judged by the Pareto k of the importance weights, after Yao et al. (2018)."""
+    verdict = ""
+    if len(log_weights) >= 100:
+        finite = np.maximum(np.nan_to_num(log_weights, nan=-np.inf), np.nanmax(log_weights) - 600)
+        k = float(arviz_compat.psis(finite[None])[1][0])
+        verdict = (
+            f" It is fairly close (Pareto k is {k:.2f})."
+            if k <= 0.7
+            else " It is not close (Pareto k is over 0.7): intervals are likely too narrow, and "
+            "means may be off."
+        )
+    return (
+        f"Approximate: the draws come from the {method} approximation, not from the posterior, so "
+        f"R-hat and ESS do not apply.{verdict} For results to report, fit with --sampler auto."
+    )
 
 
 def _round_up(number: float) -> int:

@@ -58,14 +58,28 @@ class Fit:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row per scalar: mean, sd, central 95% interval, ESS and R-hat."""
-        return diagnostics.summarise(
+        table = diagnostics.summarise(
             self.posterior.drop_vars(self.info["unchecked"], errors="ignore")
         )
+        if self.approximation:  # its draws are independent, however far they are from the truth
+            table[["ess_bulk", "ess_tail", "r_hat"]] = np.nan
+        return table
+
+    @property
+    def approximation(self) -> str | None:
+        """'svi' or 'laplace' if the draws are approximate."""
+        return self.info.get("approximation")
 
     @property
     def warnings(self) -> list[str]:
         """What falls short of convergence, in plain words. Empty if nothing does."""
         return self.info["warnings"]
+
+    @property
+    def verdict(self) -> str:
+        if self.approximation:
+            return "Finished. The result is approximate."
+        return "Finished, with warnings." if self.warnings else "Finished and converged."
 
     @property
     def options(self) -> dict[str, Any]:
@@ -77,11 +91,21 @@ class Fit:
         values = self.posterior[name].to_numpy()
         return values.reshape(-1, *values.shape[2:])
 
+    def picks(self, most: int) -> np.ndarray:
+        """Up to `most` evenly spaced indices into `draws`."""
+        total = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+        return np.arange(min(most, total)) * total // min(most, total)
+
+    def take(self, picks: np.ndarray) -> dict[str, np.ndarray]:
+        """Every variable's `draws` at these indices."""
+        return {str(name): self.draws(str(name))[picks] for name in self.posterior}
+
     def report(self) -> str:
         """A self-contained HTML page: the findings, then the diagnostics."""
         findings = self.spec.report(self) if self.spec else []
         closing = closing_sections(self.posterior, self.sample_stats, self.summary, self.info)
         title = self.spec.title if self.spec else "Posterior draws"
+        title += " (approximate)" if self.approximation else ""
         return html.render(title, findings + closing, self.warnings, self.info["notes"])
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -99,18 +123,31 @@ class Fit:
 
 
 def write_inputs(folder: Path, info: dict[str, Any], data: Any, priors: Any) -> None:
-    store.write_json(folder / run_folder.INFO, info | {"finished": False})
-    if data is not None:
-        store.save(folder / run_folder.PRIORS, priors)
-        store.save(folder / run_folder.DATA, data)
+    """`run.json` appears last, so a folder that has it can be resumed."""
+    try:
+        with store.atomic(folder / run_folder.INFO) as partial:
+            partial.write_text(store.to_json(info | {"finished": False}), encoding="utf-8")
+            if data is not None:
+                store.save(folder / run_folder.PRIORS, priors)
+                store.save(folder / run_folder.DATA, data)
+    except BaseException:
+        for name in (run_folder.PRIORS, run_folder.DATA):
+            (folder / name).unlink(missing_ok=True)
+        raise
 
 
-def write_results(folder: Path, fit: Fit) -> None:
-    """The draws go first, and `finished` last."""
+def write_draws(folder: Path, fit: Fit) -> None:
+    """All that `read_fit` needs beside the inputs."""
     with store.atomic(folder / run_folder.POSTERIOR) as partial:
         xr.DataTree.from_dict(fit._groups).to_netcdf(partial, engine="h5netcdf")
     if fit.moments:
         store.save(folder / run_folder.MOMENTS, fit.moments, compress=False)
+
+
+def write_results(folder: Path, fit: Fit) -> None:
+    """The draws go first, and `finished` last."""
+    store.write_json(folder / run_folder.INFO, fit.info | {"finished": False})
+    write_draws(folder, fit)
     with store.atomic(folder / run_folder.SUMMARY) as partial:
         write_csv(fit.summary, partial, index=True)
     if fit.spec and fit.spec.write_outputs:

@@ -1,12 +1,11 @@
 """From a target to a `Fit`: compile, sample, diagnose, and write the run folder."""
 
 import dataclasses
-import platform
+import itertools
 import time
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
-from importlib.metadata import version
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -14,40 +13,20 @@ import jax
 import numpy as np
 import xarray as xr
 
-from numpyro_models import __version__
 from numpyro_models.errors import ConvergenceWarning, InputError, InputWarning
-from numpyro_models.inference import diagnostics, progress
-from numpyro_models.inference.chains import Chain, Placement, run_chains
+from numpyro_models.inference import diagnostics, footprint, progress
+from numpyro_models.inference.chains import Chain, run_chains
 from numpyro_models.inference.checkpoint import Checkpoint
 from numpyro_models.inference.compiled import Program
-from numpyro_models.inference.fit import Fit, read_inputs, write_inputs, write_results
+from numpyro_models.inference.devices import Placement, available
+from numpyro_models.inference.fit import Fit, read_inputs, write_draws, write_inputs, write_results
 from numpyro_models.inference.moments import Moments
-from numpyro_models.inference.settings import RunOptions, Settings
+from numpyro_models.inference.problem import Problem
+from numpyro_models.inference.settings import SETTINGS, RunOptions, Settings, streams
 from numpyro_models.inference.spec import ModelSpec
 from numpyro_models.inference.target import Target
 from numpyro_models.io import run_folder, store
-from numpyro_models.io.provenance import Provenance, checksum
-
-CUSTOM = "custom"
-SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """What to sample: one of our models with its data, or a user's own target."""
-
-    build: Callable[[], Target]
-    x64: bool
-    spec: ModelSpec | None = None
-    data: Any = None
-    priors: Any = None
-    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-
-    @classmethod
-    def of(cls, spec: ModelSpec, data: Any, priors: Any, options: Mapping[str, Any]) -> "Problem":
-        return cls(
-            lambda: spec.target(data, priors, **options), spec.x64, spec, data, priors, options
-        )
+from numpyro_models.io.provenance import checksum
 
 
 def sample(target: Target, **run: Unpack[RunOptions]) -> Fit:
@@ -59,18 +38,16 @@ def fit_model(
     spec: ModelSpec, data: Any, priors: Any, options: Mapping[str, Any], run: RunOptions
 ) -> Fit:
     """The body of every model's `fit`. `options` go to `spec.target` and into `run.json`."""
-    priors = spec.priors_type() if priors is None else priors
-    for name, value, kind in [("data", data, spec.data_type), ("priors", priors, spec.priors_type)]:
-        if not isinstance(value, kind):
-            raise InputError(
-                f"{name} is a {type(value).__name__}. The {spec.name} model takes its own "
-                f"{kind.__name__}" + (", which its `load` returns." if name == "data" else ".")
-            )
     return _start(Problem.of(spec, data, priors, options), run)
 
 
-def resume_run(folder: Path, model: ModelSpec | Target, run: RunOptions) -> Fit:
-    """Go on from a folder's checkpoints, up to `run['draws']` draws per chain if given."""
+def resume_run(
+    folder: Path, model: ModelSpec | Target, run: RunOptions, *, draws_only: bool = False
+) -> Fit:
+    """Go on from a folder's checkpoints, up to `run['draws']` draws per chain if given.
+
+    With `draws_only` there is no verdict and no report, as for a part of a run to be collected.
+    """
     run_folder.read_info(folder)
     with run_folder.locked(folder):
         info = run_folder.read_info(folder)
@@ -83,40 +60,46 @@ def resume_run(folder: Path, model: ModelSpec | Target, run: RunOptions) -> Fit:
         else:
             options = {k: v for k, v in info["options"].items() if k not in SETTINGS}
             problem = Problem.of(model, *read_inputs(folder, model), options)
-        return _run(problem, {**run, **vars(settings)}, folder, earlier=info)  # type: ignore[typeddict-item]
+        fit = _run(problem, {**run, **vars(settings)}, folder, earlier=info)  # type: ignore[typeddict-item]
+        if not draws_only:
+            return finish(fit, folder)
+        fit.info.update(finished=True, warnings=[])
+        write_draws(folder, fit)
+        store.write_json(folder / run_folder.INFO, fit.info)
+        return fit
 
 
 def _start(problem: Problem, run: RunOptions) -> Fit:
     if unknown := set(run) - set(RunOptions.__annotations__):
         raise TypeError(f"fit() got an unexpected keyword argument {unknown.pop()!r}")
+    if "runner" in run:
+        return run["runner"](problem, run)
     folder = None if (out := run.get("out")) is None else Path(out)
     with run_folder.locked(folder) if folder else nullcontext():
         if folder:
             outputs = problem.spec.outputs if problem.spec else ()
             run_folder.check_free(folder, outputs, run.get("overwrite", False))
-        return _run(problem, run, folder, earlier=None)
+        return finish(_run(problem, run, folder, earlier=None), folder)
 
 
 def _run(problem: Problem, run: RunOptions, folder: Path | None, earlier: dict | None) -> Fit:
-    given: dict[str, Any] = {k: v for k, v in run.items() if k in SETTINGS and v is not None}
-    first = Placement.choose(run.get("device", "auto"), Settings(**given).chains).devices[0]
-    with jax.enable_x64(problem.x64), jax.default_device(first):
+    device = run.get("device", "auto")
+    with jax.enable_x64(problem.x64), jax.default_device(available(device)[0]):
         started = time.perf_counter()
-        target = problem.build()
-        settings = dataclasses.replace(target.defaults, **given)
-        placement = Placement.choose(run.get("device", "auto"), settings.chains)
-        program = Program(target, settings.warmup)
-        info = _describe(problem, target, settings) | placement.describe()
-        for device in placement.devices:
-            program.compile(device)
-        if folder and earlier is None:  # only now, when nothing is left to refuse
-            run_folder.clear(folder)
-            write_inputs(folder, info, problem.data, problem.priors)
+        target, settings = problem.settle(run)
+        placement = Placement.choose(device, settings.chains, target.split)
+        info = problem.describe(target, settings) | placement.describe()
+        info |= {"streams": earlier["streams"]} if earlier and "streams" in earlier else {}
+        with _begun(folder, info, problem) if folder and not earlier else nullcontext():
+            program = Program(target, settings.warmup)
+            for place in placement.places:
+                program.advance.on(place)
+            info["estimated_bytes"] = footprint.check(program, settings, placement)
         checkpoints = folder / run_folder.CHECKPOINT if folder else None
-        devices = placement.devices * settings.chains
+        places = itertools.cycle(placement.places)
         chains = [
-            Chain(program, settings, settings.first_chain + i, devices[i], checkpoints)
-            for i in range(settings.chains)
+            Chain(program, settings, number, stream, next(places), checkpoints)
+            for number, stream in enumerate(streams(info), settings.first_chain)
         ]
         if folder and earlier is not None and settings.draws != earlier["options"]["draws"]:
             store.write_json(folder / run_folder.INFO, info | {"finished": False})
@@ -136,9 +119,27 @@ def _run(problem: Problem, run: RunOptions, folder: Path | None, earlier: dict |
     info["seconds_per_iteration"] = sum(busy.values()) / settings.chains / settings.iterations
     groups = [_dataset(results, group, target, settings) for group in ("posterior", "sample_stats")]
     moments = {name: _moments(results, name, settings.draws) for name in info["streamed"]}
-    del results
-    fit = Fit(groups[0], groups[1], moments, info, problem.spec, problem.data, problem.priors)
-    return finish(fit, folder)
+    return Fit(groups[0], groups[1], moments, info, problem.spec, problem.data, problem.priors)
+
+
+@contextmanager
+def _begun(folder: Path, info: dict[str, Any], problem: Problem) -> Iterator[None]:
+    """Write a new run's inputs around the compilation, which may yet refuse it.
+
+    They go first, so that a run killed meanwhile can be resumed; but an earlier run is replaced
+    only afterwards.
+    """
+    if (folder / run_folder.INFO).exists():
+        yield
+        run_folder.clear(folder)
+        write_inputs(folder, info, problem.data, problem.priors)
+        return
+    write_inputs(folder, info, problem.data, problem.priors)
+    try:
+        yield
+    except Exception:
+        run_folder.clear(folder)
+        raise
 
 
 def finish(fit: Fit, folder: Path | None) -> Fit:
@@ -150,34 +151,14 @@ def finish(fit: Fit, folder: Path | None) -> Fit:
         chains=fit.options["chains"],
         draws=fit.options["draws"],
         minor=fit.info["minor"],
+        approximation=fit.approximation,
     )
     fit.info["finished"] = True
     if folder:
         write_results(folder, fit)
     for message in fit.warnings:
-        warnings.warn(message, ConvergenceWarning, stacklevel=6)
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
     return fit
-
-
-def _describe(problem: Problem, target: Target, settings: Settings) -> dict[str, Any]:
-    provenance = problem.data.provenance if problem.spec else Provenance()
-    packages = ("numpyro", "jax", "jaxlib", "arviz", "numpy", "scipy")
-    return {
-        "format_version": run_folder.FORMAT_VERSION,
-        "model": problem.spec.name if problem.spec else CUSTOM,
-        "options": {**vars(settings), **problem.options},
-        "priors": dataclasses.asdict(problem.priors) if problem.spec else {},
-        "seed": settings.seed,
-        "x64": problem.x64,
-        "versions": {"numpyro-models": __version__, "python": platform.python_version()}
-        | {package: version(package) for package in packages},
-        "input_checksums": dict(provenance.checksums),
-        "notes": list(provenance.notes),
-        "outputs": list(problem.spec.outputs) if problem.spec else [],
-        "streamed": [*target.streamed, *target.streamed_covariance],
-        "minor": list(target.minor),
-        "unchecked": list(target.unchecked),
-    }
 
 
 def _dataset(

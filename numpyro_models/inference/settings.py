@@ -3,8 +3,8 @@
 import numbers
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypedDict
+from dataclasses import dataclass, fields
+from typing import Any, TypedDict
 
 from numpyro_models.errors import InputError
 
@@ -43,6 +43,19 @@ class Settings:
         return self.warmup + self.draws * self.thin
 
 
+SETTINGS = tuple(field.name for field in fields(Settings))
+
+
+def streams(info: dict[str, Any]) -> list[tuple[int, int]]:
+    """The seed and number from which each chain of a run gets its random numbers.
+
+    A run that was collected from others lists them in its `run.json`.
+    """
+    options = info["options"]
+    own = [(options["seed"], options["first_chain"] + i) for i in range(options["chains"])]
+    return [(seed, number) for seed, number in info.get("streams", own)]
+
+
 class RunOptions(TypedDict, total=False):
     """The keywords of every `fit`: those of `Settings`, where None means the model's own, and:
 
@@ -51,6 +64,8 @@ class RunOptions(TypedDict, total=False):
         out: The run folder. Without one nothing is written.
         overwrite: Replace a run that is already in `out`.
         progress: Whether to show progress, or a function that takes the share done.
+        runner: `(problem, options)`, called in place of the runner. It is how a batch gets hold of
+            a fit in order to run it later.
     """
 
     chains: int | None
@@ -63,3 +78,4 @@ class RunOptions(TypedDict, total=False):
     out: str | os.PathLike[str] | None
     overwrite: bool
     progress: bool | Callable[[float], None]
+    runner: Callable[..., Any]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from numpyro_models.errors import InputError
 from numpyro_models.inference.target import Target
 from numpyro_models.report.html import Section
 
@@ -54,8 +55,10 @@ class ModelSpec:
         program: `model(data, priors, *, observed=False, ...)`, for prior predictive draws. It gets
             those of a fit's options that it names.
         outcome: The site at which `program` draws new observations.
+        outcome_dims: Names of that site's axes.
         replicate: `(fit, picks, seed) -> array`: new observations, in the shape and units of
             `outcome`, with a leading axis for the draws `picks` (indices into `fit.draws`).
+        samplers: The values of the option `sampler` that `target` takes. The first is the default.
         approximations: Which of 'svi' and 'laplace' suit the program. The runner builds the target
             with `sampler='nuts'`, and puts the approximation in the place of its kernel.
     """
@@ -74,5 +77,30 @@ class ModelSpec:
     x64: bool = True
     program: Callable[..., None] | None = None
     outcome: str = ""
+    outcome_dims: Sequence[str] = ("observation",)
     replicate: Callable[["Fit", np.ndarray, int], np.ndarray] | None = None
+    samplers: Sequence[str] = ("auto", "nuts")
     approximations: Sequence[str] = ()
+
+    @property
+    def flags(self) -> list[Option]:
+        """`options`, and the choice of sampler."""
+        offered = [*self.samplers, *self.approximations]
+        exact = ", ".join(name for name in offered[1:] if name not in ("laplace", "svi"))
+        rough = ", ".join(name for name in offered if name in ("laplace", "svi"))
+        text = f"{offered[0]} (default)" + f", {exact}" * bool(exact)
+        text += f"; approximate: {rough}." if rough else "."
+        own = [option for option in self.options if option.name != "sampler"]
+        return [*own, Option("sampler", str, text, "NAME")]
+
+    def check_inputs(self, data: Any, priors: Any) -> Any:
+        """Refuse another model's data or priors. Returns the priors, or the default ones."""
+        priors = self.priors_type() if priors is None else priors
+        given = [("data", data, self.data_type), ("priors", priors, self.priors_type)]
+        for name, value, kind in given:
+            if not isinstance(value, kind):
+                raise InputError(
+                    f"{name} is a {type(value).__name__}. The {self.name} model takes its own "
+                    f"{kind.__name__}" + (", which its `load` returns." if name == "data" else ".")
+                )
+        return priors

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from numpyro.infer.mcmc import MCMCKernel
 
+from numpyro_models.inference.devices import Split
 from numpyro_models.inference.kernel import Sites
 from numpyro_models.inference.settings import Settings
 
@@ -30,6 +31,9 @@ class Target:
         unchecked: Variables left out of the summary and the warnings, such as cluster labels.
         defaults: The run that is long enough for ordinary data.
         init_params: `key -> start` in the kernel's own terms, where its default will not do.
+        split: The devices that share each chain, if it is too big or slow for one.
+        approximation: The name of the method, if the draws are not from the posterior itself.
+            They are then independent, and the kernel reports each one's importance `log_weight`.
     """
 
     kernel: MCMCKernel
@@ -44,3 +48,5 @@ class Target:
     unchecked: Sequence[str] = ()
     defaults: Settings = field(default_factory=Settings)
     init_params: Callable[[jax.Array], Any] | None = None
+    split: Split | None = None
+    approximation: str | None = None

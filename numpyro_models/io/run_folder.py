@@ -10,8 +10,10 @@ from typing import Any
 import filelock
 
 from numpyro_models.errors import InputError
+from numpyro_models.io.store import partial_of
 
 FORMAT_VERSION = 1
+CUSTOM = "custom"  # the `model` of a run of the user's own
 INFO = "run.json"
 POSTERIOR = "posterior.nc"
 SUMMARY = "summary.csv"
@@ -28,7 +30,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Hold the folder for one writer. The system frees the lock if the process dies."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / ".lock").acquire(blocking=False)
+        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0.5)  # `is_locked` is brief
     except filelock.Timeout:
         raise InputError(
             f"Another run is writing to {folder}. Wait for it, or choose another folder."
@@ -41,6 +43,17 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
+def is_locked(folder: Path) -> bool:
+    """Whether a process is writing to the folder now."""
+    if not (folder / ".lock").exists():
+        return False
+    try:
+        with filelock.FileLock(folder / ".lock").acquire(blocking=False):
+            return False
+    except filelock.Timeout:
+        return True
+
+
 def check_free(folder: Path, outputs: Iterable[str], overwrite: bool) -> None:
     """Refuse a folder in which a new run would replace something, unless asked to."""
     if (folder / INFO).exists():
@@ -49,7 +62,9 @@ def check_free(folder: Path, outputs: Iterable[str], overwrite: bool) -> None:
                 f"{folder} already holds a run. Choose another folder, continue it with "
                 f"`numpyro-models resume {folder}`, or replace it with --overwrite."
             )
-    elif taken := [name for name in (*_FILES, *outputs) if (folder / name).exists()]:
+        return
+    ours = (DATA, PRIORS) if partial_of(folder / INFO).exists() else ()  # a start that was killed
+    if taken := [n for n in (*_FILES, *outputs) if n not in ours and (folder / n).exists()]:
         raise InputError(
             f"{folder} is no run folder, but holds {taken[0]}, which a run would replace. Choose "
             "another folder."
@@ -75,9 +90,27 @@ def read_info(folder: Path) -> dict[str, Any]:
         version = int(info["format_version"])
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged or is not ours. Restore it, or fit again.") from None
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade numpyro-models."
-        )
+    check_version(folder, version, FORMAT_VERSION)
     return info
+
+
+def check_version(folder: Path, version: int, known: int) -> None:
+    if version > known:
+        raise InputError(
+            f"{folder} has format {version}, and this release reads up to {known}. Upgrade "
+            "numpyro-models."
+        )
+
+
+def checkpoint_path(folder: Path, chain: int, iteration: int) -> Path:
+    return folder / f"chain{chain}-{iteration}.npz"
+
+
+def checkpoints(folder: Path, chain: int) -> list[Path]:
+    """A chain's files in a run's `CHECKPOINT` folder, newest first."""
+    named = [p for p in folder.glob(f"chain{chain}-*.npz") if p.stem.partition("-")[2].isdigit()]
+    return sorted(named, key=iteration_of, reverse=True)
+
+
+def iteration_of(path: Path) -> int:
+    return int(path.stem.partition("-")[2])

@@ -6,11 +6,12 @@ names are the format: a field added later needs a default.
 """
 
 import dataclasses
+import hashlib
 import json
 import os
 import types
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,7 +26,7 @@ T = TypeVar("T")
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a path to write, which takes the place of `path` only once it is whole on disk."""
-    partial = path.with_name(f".partial-{path.name}")
+    partial = partial_of(path)
     try:
         yield partial
         with partial.open("rb+") as file:
@@ -35,12 +36,20 @@ def atomic(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def partial_of(path: Path) -> Path:
+    return path.with_name(f".partial-{path.name}")
+
+
 def write_json(path: Path, content: object) -> None:
-    """Write strict JSON, atomically. NumPy values become plain ones, and NaN becomes null."""
+    with atomic(path) as partial:
+        partial.write_text(to_json(content), encoding="utf-8")
+
+
+def to_json(content: object) -> str:
+    """Strict JSON. NumPy values become plain ones, and NaN becomes null."""
     loose = json.dumps(content, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
     strict = json.loads(loose, parse_constant=lambda _: None)
-    with atomic(path) as partial:
-        partial.write_text(json.dumps(strict, indent=2) + "\n", encoding="utf-8")
+    return json.dumps(strict, indent=2) + "\n"
 
 
 def save(path: Path, value: object, *, compress: bool = True) -> None:
@@ -53,6 +62,29 @@ def save(path: Path, value: object, *, compress: bool = True) -> None:
 def load(path: Path, kind: type[T]) -> T:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
         return _decode(json.loads(arrays["outline"].tobytes()), kind, arrays)
+
+
+def fingerprint(value: object, *, ignore: Collection[str] = ()) -> str:
+    """A hash of all that `save` would store, but for the dataclass fields named in `ignore`."""
+
+    def without(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {name: without(inner) for name, inner in node.items() if name not in ignore}
+        return [without(inner) for inner in node] if isinstance(node, list) else node
+
+    arrays: dict[str, Any] = {}
+    digest = hashlib.sha256(json.dumps(without(_encode(value, arrays))).encode())
+    for array in arrays.values():
+        digest.update(f"{array.dtype}{array.shape}".encode())
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
+def size_of(value: object) -> int:
+    """The bytes of the arrays that `save` would store."""
+    arrays: dict[str, Any] = {}
+    _encode(value, arrays)
+    return sum(array.nbytes for array in arrays.values())
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:

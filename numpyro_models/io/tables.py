@@ -35,6 +35,7 @@ class Table:
         delimiter: Between cells, or '' where the source has typed cells.
         categories: The order of the labels, for a DataFrame's categorical columns.
         kept: The positions that these rows had when read, once some have been dropped.
+        source: The DataFrame that was read, if it was one.
     """
 
     frame: pd.DataFrame
@@ -44,6 +45,7 @@ class Table:
     categories: dict[str, list[str]] = field(default_factory=dict)
     provenance: Provenance = field(default_factory=Provenance)
     kept: np.ndarray | None = None
+    source: pd.DataFrame | None = None
 
     @property
     def positions(self) -> np.ndarray:
@@ -168,11 +170,11 @@ class Table:
             )
         return self._trimmed(column).to_numpy(str)
 
-    def with_results(self, results: Mapping[str, ArrayLike]) -> pd.DataFrame:
-        """The rows as typed, with new columns. One of the table's own that has the name of a new
-        one gets the suffix '_input'."""
-        frame = self.frame.rename(columns={name: f"{name}_input" for name in results})
-        return pd.concat([frame.reset_index(drop=True), pd.DataFrame(dict(results))], axis=1)
+    def with_results(self, results: Mapping[str, ArrayLike] | pd.DataFrame) -> pd.DataFrame:
+        """The rows as they were given, with new columns; see `beside`."""
+        if self.source is not None:
+            return beside(self.source.iloc[self.positions], results)
+        return beside(self.frame.reset_index(drop=True), results)
 
     def _trimmed(self, column: str) -> pd.Series:
         return self.frame[column].str.strip()
@@ -199,6 +201,12 @@ class Table:
             f"{self.where(first, column)}: {texts[first]!r} could have a decimal mark or a "
             "thousands separator. Save the table with decimal points and no separators."
         )
+
+
+def beside(given: pd.DataFrame, results: Mapping[str, ArrayLike] | pd.DataFrame) -> pd.DataFrame:
+    """`given` with new columns, row by row. One of its own of the same name gets '_input' added."""
+    new = pd.DataFrame(dict(results)).set_axis(given.index)
+    return pd.concat([given.rename(columns={name: f"{name}_input" for name in new}), new], axis=1)
 
 
 def read_table(
@@ -271,7 +279,9 @@ def _from_frame(source: pd.DataFrame, provenance: Provenance) -> Table:
         for column, dtype in source.dtypes.items()
         if isinstance(dtype, pd.CategoricalDtype)
     }
-    return Table(frame, "The DataFrame", categories=categories, provenance=provenance)
+    return Table(
+        frame, "The DataFrame", categories=categories, provenance=provenance, source=source
+    )
 
 
 def _matches(rows: cells.Rows, wanted: set[str]) -> list[int]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,13 +19,20 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_text(path, Provenance()))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Write `name = 1.5`.") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Write lines such as `name = 1.5` or "
+            "`name = 'text'`, with plain quotes, and single ones around a path with backslashes."
+        ) from None
 
 
 def read_priors(path: Path, kind: type[T]) -> T:
     """A model's `Priors` from a file with a `name = value` line per field to change."""
+    return priors_from(read_toml(path), kind, path)
+
+
+def priors_from(given: Mapping[str, Any], kind: type[T], path: Path | str) -> T:
     known = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
-    values = read_toml(path)
+    values = dict(given)
     for name, value in values.items():
         if name not in known:
             raise InputError(

@@ -192,6 +192,27 @@ def predictive_log_likelihood(fit: Fit, x: np.ndarray, lesions: np.ndarray) -> n
     return result
 
 
+def replicate(fit: Fit, picks: np.ndarray, seed: int) -> np.ndarray:
+    """New lesion maps (draws, subjects, voxels) for the same subjects.
+
+    The field's draws are not kept, so each voxel's coefficients are drawn from the normal with
+    their posterior mean and covariance, independently of its neighbours'.
+    """
+    data, moments, random = fit.data, fit.moments["coefficients"], np.random.default_rng(seed)
+    x, result = data.x * data.scaling[1], np.empty((len(picks), *data.lesions.shape), np.int8)
+    for part in _parts(data):
+        mean = moments.means[..., part].mean(0, dtype=float)
+        values, vectors = np.linalg.eigh(np.moveaxis(moments.covariance(part), -1, 0))
+        root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        for lesions in result:
+            beta = mean + np.einsum("mpq,mq->pm", root, random.standard_normal(values.shape))
+            eta = x @ beta[: len(data.terms)]
+            if data.spatial_covariate is not None:
+                eta += beta[-1] * data.spatial_covariate[part]
+            lesions[:, part] = eta > random.standard_normal(eta.shape)
+    return result
+
+
 def voxel_at(data: Data, point: Sequence[float]) -> int:
     place = np.append(np.asarray(point, float), [0.0] * (len(point) == 2))
     distance = np.linalg.norm(data.coordinates - place, axis=1)

@@ -1,7 +1,8 @@
 """The cohort laid out for a checkerboard sampler: by colour, then in blocks that fit the cache.
 
 A field has shape (2, blocks, rows, width): a colour, a block, a row per term, and the block's
-voxels. Blocks are padded with voxels that have no neighbours, no weight and the value 0.
+voxels. Blocks are padded with voxels that have no neighbours, no weight and the value 0. With
+several devices, each holds a run of blocks of both colours, and the last run ends in empty ones.
 """
 
 from collections.abc import Callable
@@ -11,11 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
+from numpyro_models.inference.devices import AXIS, Split, mesh_of, put
 from numpyro_models.lesion.data import Data
 
 BLOCK_OUTCOMES = 2**18  # subjects x voxels in a block
+BY_BLOCK, WHOLE = PartitionSpec(None, AXIS), PartitionSpec()
 
 
 def dot(a: ArrayLike, b: ArrayLike) -> jax.Array:
@@ -39,6 +43,8 @@ class Board:
         degree: A field of one row: the number of neighbours, and 0 in the padding.
         w: A field of one row: the spatial covariate, or 0.
         position: Where each of the data's voxels is, among colours, blocks and width.
+        filled: The number of blocks that hold voxels, which the devices do not change.
+        split: The devices, if there are several.
     """
 
     data: Data
@@ -48,13 +54,21 @@ class Board:
     degree: jax.Array
     w: jax.Array
     position: jax.Array
+    filled: int
+    split: Split | None
 
     @classmethod
-    def of(cls, data: Data) -> "Board":
+    def of(cls, data: Data, shards: int = 1) -> "Board":
         graph, subjects = data.graph, len(data.lesions)
         most = np.bincount(graph.colours).max()
-        blocks = -(-most // max(min(BLOCK_OUTCOMES // subjects, 2048), 64))
-        width = -(-most // blocks) if most < 16 else -(-most // (16 * blocks)) * 16
+        filled = int(-(-most // max(min(BLOCK_OUTCOMES // subjects, 2048), 64)))
+        width = -(-most // filled) if most < 16 else -(-most // (16 * filled)) * 16
+        blocks = -(-filled // shards) * shards
+
+        def spec(shape: tuple[int, ...]) -> PartitionSpec:
+            return BY_BLOCK if len(shape) == 4 and shape[:2] == (2, blocks) else WHOLE
+
+        split = Split(mesh_of(shards), spec) if shards > 1 else None
         rank = np.empty(graph.num_nodes, np.int32)
         for colour in (0, 1):
             rank[graph.colours == colour] = np.arange(np.sum(graph.colours == colour))
@@ -64,7 +78,8 @@ class Board:
             laid = np.full((2 * blocks, len(rows), width), padding, rows.dtype)
             for i, row in enumerate(rows):
                 laid[position // width, i, position % width] = row
-            return jax.device_put(laid.reshape(2, blocks, len(rows), width))
+            laid = laid.reshape(2, blocks, len(rows), width)
+            return put(laid, split) if split else jax.device_put(laid)
 
         adjacency = graph.adjacency
         owner = np.repeat(np.arange(graph.num_nodes), graph.degree)
@@ -81,6 +96,8 @@ class Board:
             field(graph.degree[None].astype(np.float32)),
             field(w[None].astype(np.float32)),
             jnp.asarray(position, np.int32),
+            filled,
+            split,
         )
 
     @property
@@ -102,26 +119,50 @@ class Board:
         """To (rows, voxels) in the data's order."""
         return by_voxel(field)[self.position].T
 
+    def keys(self, key: jax.Array) -> jax.Array:
+        """A field of two keys per block, as raw data."""
+        keys = jax.random.key_data(jax.random.split(key, (2, self.filled, 2)))
+        return jnp.pad(keys, [(0, 0), (0, self.degree.shape[1] - self.filled), (0, 0), (0, 0)])
+
     def map_colour(self, function: Callable, colour: Any, fields: Any, *shared: Any) -> Any:
         """`function(block, *shared)` for each block of one colour of `fields`, stacked."""
 
-        def visit(i: jax.Array) -> Any:
-            return function(jax.tree.map(lambda field: field[colour, i], fields), *shared)
+        def each(fields: Any, colour: Any, *shared: Any) -> Any:
+            def visit(i: jax.Array) -> Any:
+                return function(jax.tree.map(lambda field: field[colour, i], fields), *shared)
 
-        return jax.lax.map(visit, jnp.arange(self.degree.shape[1]))
+            return jax.lax.map(visit, jnp.arange(jax.tree.leaves(fields)[0].shape[1]))
+
+        return self._by_device(each, PartitionSpec(AXIS), fields, colour, *shared)
 
     def map_blocks(self, function: Callable, fields: Any, *shared: Any) -> Any:
         """As `map_colour`, for both colours."""
-        flat = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), fields)
-        results = jax.lax.map(lambda block: function(block, *shared), flat)
-        return jax.tree.map(lambda rows: rows.reshape(2, -1, *rows.shape[1:]), results)
+
+        def each(fields: Any, *shared: Any) -> Any:
+            results = jax.lax.map(lambda block: function(block, *shared), _in_a_row(fields))
+            return jax.tree.map(lambda rows: rows.reshape(2, -1, *rows.shape[1:]), results)
+
+        return self._by_device(each, BY_BLOCK, fields, *shared)
 
     def sum_blocks(self, function: Callable, fields: Any, *shared: Any) -> jax.Array:
         """The sum of what `map_blocks` would stack, for results too large to stack."""
-        flat = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), fields)
-        like = jax.eval_shape(function, jax.tree.map(lambda field: field[0], flat), *shared)
-        add = lambda total, block: (total + function(block, *shared), None)  # noqa: E731
-        return jax.lax.scan(add, jnp.zeros_like(like), flat)[0]
+
+        def each(fields: Any, *shared: Any) -> jax.Array:
+            flat = _in_a_row(fields)
+            like = jax.eval_shape(function, jax.tree.map(lambda field: field[0], flat), *shared)
+            add = lambda total, block: (total + function(block, *shared), None)  # noqa: E731
+            return jax.lax.scan(add, jnp.zeros(like.shape, like.dtype), flat)[0][None]
+
+        return self._by_device(each, PartitionSpec(AXIS), fields, *shared).sum(0)
+
+    def _by_device(self, each: Callable, result: PartitionSpec, fields: Any, *shared: Any) -> Any:
+        """`each(fields, *shared)` on every device, for its own blocks and the whole of `shared`."""
+        if self.split is None:
+            return each(fields, *shared)
+        given = BY_BLOCK, *[WHOLE] * len(shared)
+        return jax.shard_map(
+            each, mesh=self.split.mesh, in_specs=given, out_specs=result, check_vma=False
+        )(fields, *shared)
 
     def inner(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """The sum over voxels of a b', for two fields."""
@@ -157,6 +198,10 @@ class Board:
         mean = values.mean(0)  # taken out first, as the running sums below are in float32
         sums = jax.ops.segment_sum(values - mean, components, len(sizes))
         return mean + sums / sizes[:, None].astype(np.float32)
+
+
+def _in_a_row(fields: Any) -> Any:
+    return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), fields)
 
 
 def by_voxel(field: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from numpyro_models.errors import ConvergenceWarning, InputError, InputWarning
-from numpyro_models.inference import RunOptions, arviz_compat
+from numpyro_models.inference import Fit, RunOptions, arviz_compat
 from numpyro_models.io import run_folder
 from numpyro_models.io.text import listing
 from numpyro_models.lesion import baselines
@@ -55,11 +55,7 @@ def classify(
     """
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Use one of {listing(METHODS)}.")
-    if data.group_variable is None:
-        raise InputError(
-            f"The formula {data.design.formula!r} has no column of groups to classify. Start it "
-            "with '0 + COLUMN', or with '0 + C(COLUMN)' if the labels are numbers."
-        )
+    check_groups(data)
     out: str | os.PathLike[str] | None = run.pop("out", None)
     overwrite, seed = run.pop("overwrite", False), run.get("seed") or 0
     options: dict[str, Any] = REFIT | {k: v for k, v in run.items() if v is not None}
@@ -71,12 +67,21 @@ def classify(
             if method == "importance":
                 result = _importance(data, options)
             else:
-                result = _cross_validate(data, stratified_folds(data, folds, seed), method, options)
+                fold = stratified_folds(data, folds, seed)
+                result = cross_validate(data, fold, method, lambda k, train: fit(train, **options))
         if out is not None:
             result.write(Path(out))
     for message in result.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def check_groups(data: Data) -> None:
+    if data.group_variable is None:
+        raise InputError(
+            f"The formula {data.design.formula!r} has no column of groups to classify. Start it "
+            "with '0 + COLUMN', or with '0 + C(COLUMN)' if the labels are numbers."
+        )
 
 
 def stratified_folds(data: Data, folds: int, seed: int) -> np.ndarray:
@@ -103,7 +108,10 @@ def training_data(data: Data, fold: np.ndarray, k: int) -> Data:
     return train
 
 
-def _cross_validate(data: Data, fold: np.ndarray, method: str, options: dict) -> Classification:
+def cross_validate(
+    data: Data, fold: np.ndarray, method: str, refit_without: Callable[[int, Data], Fit]
+) -> Classification:
+    """`refit_without(k, training data)` is called for each fold k, by the spatial method only."""
     for k in np.unique(fold):  # refuse before any sampling
         training_data(data, fold, k)
     scores, found = np.full(data.membership.shape, -np.inf), []
@@ -114,7 +122,7 @@ def _cross_validate(data: Data, fold: np.ndarray, method: str, options: dict) ->
         if method in BASELINES:
             held_out = BASELINES[method](train, frame, lesions)
         else:
-            refit = fit(train, **options)
+            refit = refit_without(k, train)
             designs = train.in_each_group(frame)
             held_out = np.array([predictive_log_likelihood(refit, x, lesions) for x in designs])
             if not np.mean(r_hat(refit) < 1.1) > 0.99:

@@ -91,7 +91,7 @@ def sweep(
         return choose(accepted, moved, (beta, moved[1] if latent else cache))
 
     key, accept_key = jax.random.split(key)
-    keys = jax.random.key_data(jax.random.split(key, (*state.beta.shape[:2], 2)))
+    keys = board.keys(key)
     return jax.lax.fori_loop(0, 2, one_colour, (state.beta, cache))
 
 

@@ -18,6 +18,7 @@ from numpyro_models.spatial import Graph
 
 MAX_TERMS = 30
 MAX_OUTCOMES = 4_000_000_000  # subjects x voxels
+SMALLER = "Use a larger --voxel-size or a smaller mask."
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from numpyro_models.errors import InputError
+from numpyro_models.io import memory
 from numpyro_models.io.formula import Design, build_design, column_kinds, variables
 from numpyro_models.io.nifti import ImageSource
 from numpyro_models.io.tables import Table, TableSource, read_table
 from numpyro_models.io.text import counted
 from numpyro_models.lesion import bsglmm
 from numpyro_models.lesion import images as reading
-from numpyro_models.lesion.data import MAX_OUTCOMES, MAX_TERMS, Data
+from numpyro_models.lesion.data import MAX_OUTCOMES, MAX_TERMS, SMALLER, Data
 
 
 def load(
@@ -78,8 +79,9 @@ def load(
     if len(rows) * int(inside.sum()) > MAX_OUTCOMES:
         raise InputError(
             f"{counted(len(rows), 'subject')} x {counted(inside.sum(), 'voxel')} is over the limit "
-            f"of {MAX_OUTCOMES:,} outcomes. Use a larger --voxel-size or a smaller mask."
+            f"of {MAX_OUTCOMES:,} outcomes. {SMALLER}"
         )
+    memory.require(memory.in_use() + 3 * len(rows) * int(inside.sum()), SMALLER)
     w = None
     if spatial_covariate is not None and spatial_covariate != "none":
         points = nib.affines.apply_affine(grid.affine, np.argwhere(inside))

@@ -17,9 +17,10 @@ from numpyro_models.inference import (
     Target,
     fit_model,
 )
+from numpyro_models.io import memory
 from numpyro_models.lesion import analysis, report
 from numpyro_models.lesion.board import Board
-from numpyro_models.lesion.data import Data
+from numpyro_models.lesion.data import SMALLER, Data
 from numpyro_models.lesion.model import Priors, model
 from numpyro_models.lesion.observe import observer, voxel_label, watched_voxels
 from numpyro_models.lesion.prediction import predict
@@ -41,6 +42,7 @@ def fit(
     sampler: str = "auto",
     contrast: Sequence[str] = (),
     group_likelihoods: bool = False,
+    shards: int = 1,
     **run: Unpack[RunOptions],
 ) -> Fit:
     """Sample the posterior.
@@ -48,23 +50,32 @@ def fit(
     Args:
         data: From `load` or `Data.from_arrays`.
         priors: By default, the paper's.
-        sampler: 'auto', the paper's 'gibbs', or 'nuts' on `model` for small problems.
+        sampler: 'auto', the paper's 'gibbs', or for small problems 'nuts' or the approximate
+            'svi' on `model`.
         contrast: Differences to write maps of, such as 'SP vs RR'. `lesion.contrast` gives
             any other afterwards.
         group_likelihoods: Keep each subject's log-likelihood under each group, which the paper's
             classifier needs.
+        shards: Divide each chain's voxels among this many devices. Chains then run in turn.
         **run: The options of every fit; see `RunOptions`.
     """
     contrast = [contrast] if isinstance(contrast, str) else list(contrast)
     options = {"sampler": sampler, "contrast": contrast, "group_likelihoods": group_likelihoods}
-    return fit_model(SPEC, data, priors, options, run)
+    return fit_model(SPEC, data, priors, options | {"shards": shards}, run)
 
 
 def target(
-    data: Data, priors: Priors, *, sampler: str, contrast: Sequence[str], group_likelihoods: bool
+    data: Data,
+    priors: Priors,
+    *,
+    sampler: str = "auto",
+    contrast: Sequence[str] = (),
+    group_likelihoods: bool = False,
+    shards: int = 1,
 ) -> Target:
-    _check(data, priors, sampler, contrast)
-    board = Board.of(data)
+    _check(data, priors, sampler, contrast, shards)
+    memory.require(memory.in_use() + 2 * data.lesions.nbytes, SMALLER)
+    board = Board.of(data, shards)
     kernel = (
         NUTS(model)
         if sampler == "nuts"
@@ -92,16 +103,19 @@ def target(
         },
         unchecked=["positive", "probability", "group_log_likelihood"],
         defaults=DEFAULTS[sampler],
+        split=board.split,
     )
 
 
-def _check(data: Data, priors: Priors, sampler: str, contrasts: Sequence[str]) -> None:
-    if sampler not in DEFAULTS:
-        raise InputError(f"There is no sampler {sampler!r}. Use one of {', '.join(DEFAULTS)}.")
+def _check(data: Data, priors: Priors, sampler: str, contrasts: Sequence[str], shards: int) -> None:
+    if not isinstance(shards, int) or shards < 1 or (shards > 1 and sampler == "nuts"):
+        raise InputError(
+            f"--shards is {shards!r}. Give a whole number of devices, with --sampler auto or gibbs."
+        )
     if sampler == "nuts" and data.lesions.size > MAX_NUTS_OUTCOMES:
         raise InputError(
-            f"NUTS is for up to {MAX_NUTS_OUTCOMES:,} outcomes (subjects x voxels), and these data "
-            f"have {data.lesions.size:,}. Use --sampler auto."
+            f"NUTS and SVI are for up to {MAX_NUTS_OUTCOMES:,} outcomes (subjects x voxels), and "
+            f"these data have {data.lesions.size:,}. Use --sampler auto."
         )
     if priors.df + data.graph.num_nodes - data.graph.num_components < len(data.terms):
         raise InputError(
@@ -124,6 +138,12 @@ SPEC = ModelSpec(
     write_outputs=report.write_outputs,
     predict=predict,
     x64=False,
+    program=model,
+    outcome="lesions",
+    outcome_dims=("subject", "voxel"),
+    replicate=analysis.replicate,
+    samplers=tuple(DEFAULTS),
+    approximations=("svi",),
     options=(
         Option("formula", str, "The covariates, such as '0 + ms_type + age'."),
         Option("mask", str, "The voxels to model (default mni152).", "FILE|mni152"),
@@ -136,6 +156,6 @@ SPEC = ModelSpec(
             "max_outside", float, "The share of lesions allowed outside the mask (default 0.5)."
         ),
         Option("contrast", list[str], "Two groups or terms to compare; repeatable.", "'A vs B'"),
-        Option("sampler", str, "auto (default), gibbs or nuts."),
+        Option("shards", int, "Devices that share each chain's voxels (default 1).", "N"),
     ),
 )

@@ -66,18 +66,18 @@ def pair_counts(data: Data, positive: np.ndarray) -> np.ndarray:
     return np.array([neither + both, both, neither])
 
 
-def replicate_pairs(fit: Fit, replicates: int = 400, seed: int = 0) -> np.ndarray:
-    """`pair_counts` (replicates, 3) of types drawn from the posterior predictive distribution.
-
-    Each replicate keeps a draw's fascicle effects and rho, and draws every fibre afresh.
-    """
-    count = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
-    chosen = np.linspace(0, count - 1, replicates).astype(int)
-    samples = {str(name): fit.draws(str(name))[chosen] for name in fit.posterior}
+def replicate(fit: Fit, picks: np.ndarray, seed: int) -> np.ndarray:
+    """Whether each fibre is positive, drawn afresh given a draw's fascicle effects and rho."""
     with jax.enable_x64(True):
-        predictive = Predictive(model, samples, return_sites=["type"])
-        types = predictive(jax.random.PRNGKey(seed), fit.data, fit.priors, observed=False)["type"]
-    return np.array([pair_counts(fit.data, row) for row in np.asarray(types)])
+        predictive = Predictive(model, fit.take(picks), return_sites=["type"])
+        key = jax.random.PRNGKey(seed)
+        return np.asarray(predictive(key, fit.data, fit.priors, observed=False)["type"])
+
+
+def replicate_pairs(fit: Fit, replicates: int = 400, seed: int = 0) -> np.ndarray:
+    """`pair_counts` (replicates, 3) of types drawn from the posterior predictive distribution."""
+    types = replicate(fit, np.resize(fit.picks(replicates), replicates), seed)
+    return np.array([pair_counts(fit.data, row) for row in types])
 
 
 def pair_check(fit: Fit, replicated: np.ndarray | None = None) -> pd.DataFrame:

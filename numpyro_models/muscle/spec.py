@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from numpyro.infer import NUTS
 
-from numpyro_models.errors import InputError
 from numpyro_models.inference import Fit, ModelSpec, Option, RunOptions, Settings, Target, fit_model
 from numpyro_models.inference.kernel import Sites
-from numpyro_models.muscle import report
+from numpyro_models.muscle import analysis, report
 from numpyro_models.muscle.data import EFFECTS, Data
 from numpyro_models.muscle.model import Priors, model
 from numpyro_models.muscle.sampler import kernel
@@ -39,15 +38,14 @@ def fit(
     Args:
         data: From `load` or `Data.from_arrays`.
         priors: By default `Priors()`.
-        sampler: 'gibbs', the collapsed sampler, which 'auto' chooses; or 'nuts' on `model`.
+        sampler: 'gibbs', the collapsed sampler, which 'auto' chooses; or 'nuts' or the
+            approximate 'svi' on `model`.
         **run: Chains, lengths, seed, run folder and so on. See `RunOptions`.
     """
     return fit_model(SPEC, data, priors, {"sampler": sampler}, run)
 
 
 def target(data: Data, priors: Priors, sampler: str = "auto") -> Target:
-    if sampler not in ("auto", "gibbs", "nuts"):
-        raise InputError(f"There is no sampler {sampler!r}. Use auto, gibbs or nuts.")
     coords = {"effect": EFFECTS, "fascicle": data.fascicles, "section": data.sections}
     coords |= {f"{level}_term": list(frame.columns) for level, frame in data.covariates.items()}
     return Target(
@@ -80,6 +78,12 @@ SPEC = ModelSpec(
     write_example=write_example,
     outputs=report.OUTPUTS,
     write_outputs=report.write_outputs,
+    program=model,
+    outcome="type",
+    outcome_dims=("fibre",),
+    replicate=analysis.replicate,
+    samplers=("auto", "gibbs", "nuts"),
+    approximations=("svi",),
     options=[
         Option(
             "positive",
@@ -100,6 +104,5 @@ SPEC = ModelSpec(
         ),
         Option("fibre_graph", Path, "Your own neighbouring fibres: columns from and to.", "FILE"),
         Option("fascicle_graph", Path, "Likewise for fascicles.", "FILE"),
-        Option("sampler", str, "auto (default), gibbs, or nuts on the plain program."),
     ],
 )

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from numpyro_models.io.text import counted
+from numpyro_models.io.text import counted, listing
 from numpyro_models.report.figures import literal, new_figure
 from numpyro_models.report.html import Picture, Section
 
@@ -17,6 +17,8 @@ _TABLE_ROWS, _TRACES = 15, 6
 def closing_sections(
     posterior: xr.Dataset, sample_stats: xr.Dataset, summary: pd.DataFrame, info: dict[str, Any]
 ) -> list[Section]:
+    if info.get("approximation"):  # there are no chains to diagnose
+        return [Section("The run", _run(info))]
     slowest = summary.sort_values("ess_bulk", kind="stable").head(_TABLE_ROWS)
     text = (
         "R-hat compares the chains and should be under 1.01. The effective sample size (ESS) is "
@@ -58,11 +60,13 @@ def _run(info: dict[str, Any]) -> list[str]:
     chains, warmup, draws, thin, seed, _ = (
         options.pop(name) for name in ("chains", "warmup", "draws", "thin", "seed", "first_chain")
     )
+    seeds = sorted({seed for seed, _ in info.get("streams", [(seed, 0)])})
     lines = [
         f"{counted(chains, 'chain')} of {counted(draws, 'draw')}, one every "
-        f"{counted(thin, 'iteration')} after {warmup:,} of warm-up, with seed {seed}, on the "
-        f"{info['device'].upper()}. Set-up and compilation took {seconds['compile']:.0f} s, "
-        f"warm-up {seconds['warmup']:.0f} s and sampling {seconds['sampling']:.0f} s."
+        f"{counted(thin, 'iteration')} after {warmup:,} of warm-up, with seed {listing(seeds)}, "
+        f"on the {info['device'].upper()}. Set-up and compilation took "
+        f"{seconds['compile']:.0f} s, warm-up {seconds['warmup']:.0f} s and sampling "
+        f"{seconds['sampling']:.0f} s."
     ]
     groups = {"Options": options, "Priors": info["priors"], "Versions": info["versions"]}
     for title, values in groups.items():

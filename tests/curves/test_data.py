@@ -120,7 +120,7 @@ def test_bad_input_is_refused(table, options, message):
         (ragged_table([[1, 1], [1]]), {}, "no correlation to estimate"),
         (TABLE, {"independent": True, "per_group": True}, "Choose one"),
         (TABLE, {"covariance": "full"}, "reduced or unstructured"),
-        (TABLE, {"sampler": "gibbs"}, "laplace or nuts"),
+        (TABLE, {"sampler": "gibbs"}, "auto, nuts, laplace, svi"),
     ],
 )
 def test_a_fit_that_cannot_work_is_refused_before_anything_is_written(

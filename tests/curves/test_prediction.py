@@ -77,12 +77,16 @@ def test_the_command_writes_every_row_back_in_order(fit, folder, tmp_path):
         ({"group": "lard"}, "no group 'lard'"),
         ({"position": 41}, "from 10 to 40"),
         ({"unit": "crypt 1"}, "another location"),
-        ({"mean": 1}, "'mean' already"),
     ],
 )
 def test_bad_rows_are_refused(fit, changes, message):
     with pytest.raises(InputError, match=message):
         predict(fit, **changes)
+
+
+def test_a_column_named_like_a_result_is_kept(fit):
+    row = predict(fit, mean=1)
+    assert (row["mean_input"], row["mean"]) == (1, predict(fit)["mean"])
 
 
 def test_positions_follow_a_fit_that_rescaled_within_units(fit):

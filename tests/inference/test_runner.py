@@ -6,7 +6,6 @@ import time
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -15,8 +14,9 @@ import pytest
 from numpyro.infer import ESS, MCMC, NUTS, BarkerMH
 
 from numpyro_models import ConvergenceWarning, InputError, InputWarning, load_fit, resume
-from numpyro_models.inference import Sampler, StepKernel, Target, chains, checkpoint, sample
+from numpyro_models.inference import StepKernel, Target, chains, checkpoint, sample
 from numpyro_models.io import run_folder
+from tests.support.toy import assert_same_run, autoregression, toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_models.ConvergenceWarning")
 Y = np.array([[1.0, -2.0], [2.0, -1.0], [3.0, -3.0]])
@@ -27,34 +27,6 @@ def normal_model(y):
     mu = numpyro.sample("mu", dist.Normal(0, 1).expand([2]).to_event(1))
     numpyro.deterministic("total", mu.sum())
     numpyro.sample("y", dist.Normal(mu, 1).to_event(1), obs=y)
-
-
-def autoregression(rho):
-    def step(key, x):
-        return rho * x + (1 - rho**2) ** 0.5 * jax.random.normal(key, x.shape)
-
-    return Sampler(
-        lambda key, warmup: 5 * jax.random.normal(key, (3, 4)),
-        step,
-        lambda x: {"x": x, "field": x},
-        lambda x: {"size": jnp.abs(x).max()},
-    )
-
-
-def toy(rho=0.5):
-    def observe(key, sites):
-        return sites | {"noise": jax.random.normal(key)}
-
-    return Target(
-        StepKernel(autoregression), (rho,), observe=observe, streamed_covariance=["field"]
-    )
-
-
-def assert_same_run(a, b):
-    assert a.posterior.equals(b.posterior)
-    assert a.sample_stats.equals(b.sample_stats)
-    for part in ("means", "squares", "products"):
-        np.testing.assert_array_equal(*(getattr(f.moments["field"], part) for f in (a, b)))
 
 
 @pytest.fixture(scope="module")
@@ -140,7 +112,7 @@ def test_the_run_folder_and_adding_draws(tmp_path, unbroken):
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(tmp_path, unbroken):
     sample(toy(), draws=10, out=tmp_path, **RUN)
     resume(tmp_path, draws=20, target=toy(), progress=False)
-    newest, _ = checkpoint.files(tmp_path / "checkpoint", 1)
+    newest, _ = run_folder.checkpoints(tmp_path / "checkpoint", 1)
     newest.write_bytes(newest.read_bytes()[:-200])
     with pytest.warns(InputWarning, match="damaged"):
         assert_same_run(resume(tmp_path, draws=700, target=toy(), progress=False), unbroken)
@@ -164,17 +136,18 @@ def test_a_full_disk_leaves_the_last_checkpoint_usable(tmp_path, unbroken, monke
 
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path, unbroken):
     script = f"""
-import runpy, time
+import time
+from tests.support.toy import toy
 from numpyro_models.inference import chains, sample
 chains.CHUNK_SECONDS = chains.CHECKPOINT_SECONDS = 0
 advance = chains.Chain._advance
 chains.Chain._advance = lambda *args: time.sleep(0.05) or advance(*args)
-sample(runpy.run_path({__file__!r})["toy"](), draws=700, out={str(tmp_path)!r}, **{RUN})
+sample(toy(), draws=700, out={str(tmp_path)!r}, **{RUN})
 """
     with subprocess.Popen([sys.executable, "-c", script]) as process:
         while process.poll() is None:
-            saved = checkpoint.files(tmp_path / "checkpoint", 0)
-            if saved and checkpoint.iteration_of(saved[0]) > 24:
+            saved = run_folder.checkpoints(tmp_path / "checkpoint", 0)
+            if saved and run_folder.iteration_of(saved[0]) > 24:
                 with pytest.raises(InputError, match="Another run is writing"):
                     resume(tmp_path, target=toy())
                 process.kill()
@@ -214,6 +187,13 @@ def test_nothing_is_overwritten_unasked(tmp_path, unbroken):
     (tmp_path / "run.json").unlink()
     with pytest.raises(InputError, match="is no run folder"):
         sample(toy(), out=tmp_path, overwrite=True)
+
+
+def test_a_start_that_was_killed_leaves_the_folder_free(tmp_path):
+    for name in (".partial-run.json", "priors.npz"):
+        (tmp_path / name).touch()
+    sample(toy(), draws=10, out=tmp_path, **RUN)
+    assert load_fit(tmp_path).posterior.sizes["draw"] == 10
 
 
 def test_a_newer_format_is_refused(tmp_path):

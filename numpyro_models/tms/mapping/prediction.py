@@ -10,11 +10,11 @@ from scipy.spatial.distance import cdist
 
 from numpyro_models.errors import InputError
 from numpyro_models.inference import Fit
-from numpyro_models.io.tables import Table, TableSource
+from numpyro_models.io.tables import Table, TableSource, beside
 from numpyro_models.io.text import counted
 from numpyro_models.tms.additive import average_design, coordinates_among
 from numpyro_models.tms.data import read_places
-from numpyro_models.tms.draws import Draws, beside, thinned
+from numpyro_models.tms.draws import Draws, thinned
 from numpyro_models.tms.mapping.data import Data
 from numpyro_models.tms.mapping.families import dispersion_of, frozen
 from numpyro_models.tms.surface import predictive_summary
@@ -86,6 +86,14 @@ def predict(fit: Fit, table: TableSource) -> pd.DataFrame:
         predictor += _effects(data, draws, rows.take(block))
         parts.append(predictive_summary(frozen(data.family, predictor, dispersion(data, draws))))
     return beside(given, pd.concat(parts))
+
+
+def replicate(fit: Fit, picks: np.ndarray, seed: int) -> np.ndarray:
+    """New responses to the fitted pulses, censored at the floor as they are."""
+    data, draws = fit.data, fit.take(picks)
+    response = frozen(data.family, at_pulses(data, draws), dispersion(data, draws))
+    values = response.rvs((len(picks), len(data.pulses)), np.random.default_rng(seed))
+    return values if data.floor is None else np.maximum(values, data.floor)
 
 
 def _fixed(data: Data, draws: Draws, matrix: np.ndarray) -> np.ndarray:

@@ -76,6 +76,28 @@ def build(data: Data, priors: Priors | None = None) -> Sampler:
     return Sampler(init, lambda key, state: step(posterior, key, state, share), sites, stats)
 
 
+def build_laplace(data: Data, priors: Priors) -> Sampler:
+    """Independent draws from the Gaussians that `build` only proposes from."""
+    posterior, mode, covariance = approximate(Posterior.of(data, priors))
+    root, size = np.linalg.cholesky(covariance), len(mode) + posterior.latent.layout.size
+
+    def draw(key: Array) -> tuple[dict[str, Array], Array]:
+        white, z = jnp.split(jax.random.normal(key, (size,)), [len(mode)])
+        given = posterior.condition(mode + root @ white)
+        vector = posterior.vector(given, z)
+        remainder = posterior.remainder(given, posterior.latent.design(vector))
+        values = given.hyper | posterior.latent.sites(vector)
+        return values | derived(data, values), given.evidence + remainder + white @ white / 2
+
+    like = jax.eval_shape(draw, jax.random.PRNGKey(0))
+    return Sampler(
+        lambda key, warmup: jax.tree.map(jnp.zeros_like, like),
+        lambda key, state: draw(key),
+        lambda state: state[0],
+        lambda state: {"log_weight": state[1]},
+    )
+
+
 def step(posterior: Posterior, key: Array, state: State, local_share: float = LOCAL_SHARE) -> State:
     # One call to the generator, as each takes a while to compile.
     count = 4 + len(state.scores) + DEGREES + len(state.z)

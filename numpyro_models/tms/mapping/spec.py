@@ -5,7 +5,6 @@ from typing import Unpack
 
 from numpyro.infer import NUTS, init_to_value
 
-from numpyro_models.errors import InputError
 from numpyro_models.inference import (
     Fit,
     ModelSpec,
@@ -16,11 +15,12 @@ from numpyro_models.inference import (
     Target,
     fit_model,
 )
+from numpyro_models.inference.approximate import DEFAULTS
 from numpyro_models.tms import options
 from numpyro_models.tms.mapping import analysis, prediction, report
 from numpyro_models.tms.mapping.data import Data
 from numpyro_models.tms.mapping.model import Priors, coefficient_prior, hyperpriors, model, watched
-from numpyro_models.tms.mapping.sampler import build
+from numpyro_models.tms.mapping.sampler import build, build_laplace
 from numpyro_models.tms.mapping.simulate import write_example
 from numpyro_models.tms.surface import ACTIVE, OUTPUTS, THRESHOLD
 
@@ -37,11 +37,11 @@ def target(
     data.pulses.to_response(active, "--active")
     if sampler == "auto":
         kernel, defaults = StepKernel(build), _run_length(data, priors)
-    elif sampler == "nuts":
+    elif sampler == "laplace":
+        kernel, defaults = StepKernel(build_laplace), DEFAULTS
+    else:
         start = init_to_value(values={"coefficients": coefficient_prior(data, priors)[0]})
         kernel, defaults = NUTS(model, init_strategy=start), Settings()  # type: ignore[assignment]
-    else:
-        raise InputError(f"There is no sampler {sampler!r}. Use auto or nuts.")
     effects = data.effects
     scalars = ("range", "field_sd", "independent_sd", "rho", "noise_sd", "dispersion", "shape")
     return Target(
@@ -68,6 +68,7 @@ def target(
         minor=("smooth", "group_effect"),
         unchecked=("coefficients", "field"),
         defaults=defaults,
+        approximation="laplace" if sampler == "laplace" else None,
     )
 
 
@@ -96,6 +97,12 @@ SPEC = ModelSpec(
     outputs=OUTPUTS,
     write_outputs=_write_outputs,
     predict=prediction.predict,
+    program=model,
+    outcome="response",
+    outcome_dims=("pulse",),
+    replicate=prediction.replicate,
+    samplers=("auto", "nuts", "laplace"),
+    approximations=("svi",),
     options=(
         Option("field", str, "spde (default), matern, icar, bym or leroux."),
         Option("family", str, "gaussian (default), lognormal, gamma, exponential or weibull."),
@@ -107,7 +114,6 @@ SPEC = ModelSpec(
         options.FLOOR,
         *options.LEVELS,
         *options.READING,
-        Option("sampler", str, "auto (default), or nuts on the NumPyro program."),
     ),
 )
 
@@ -132,7 +138,7 @@ def fit(
         family: Likewise.
         threshold: The amplitude whose exceedance is reported.
         active: The amplitude that bounds the active area.
-        sampler: 'auto', or 'nuts' on the NumPyro program.
+        sampler: 'auto', or 'nuts' on the NumPyro program; or the approximate 'laplace' or 'svi'.
         run: Chains, draws, seed, folder and so on; see `RunOptions`.
     """
     if isinstance(data, Data) and (field or family):

@@ -1,0 +1,87 @@
+"""How each job of a batch is going, from its folder and from Slurm's queue."""
+
+import json
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from numpyro_models.cluster import slurm
+from numpyro_models.cluster.layout import NOTE, Batch, Job
+from numpyro_models.io import run_folder
+
+_WAITING = ("PENDING", "REQUEUED", "REQUEUE_HOLD", "SUSPENDED")
+_RUNNING = ("RUNNING", "CONFIGURING", "COMPLETING", "SIGNALING")
+
+
+@dataclass(frozen=True)
+class JobStatus:
+    """One job at this moment.
+
+    Attributes:
+        state: 'waiting', 'running', 'finished', 'stopped' (by a signal) or 'failed'.
+        share: Of its iterations that are done.
+        detail: Its Slurm id, or why it ended and where its log is.
+    """
+
+    name: str
+    state: str
+    share: float
+    detail: str = ""
+
+    @property
+    def is_active(self) -> bool:
+        return self.state in ("waiting", "running")
+
+
+def status(folder: str | os.PathLike[str], *, ours: bool = False) -> list[JobStatus]:
+    """Every job of the batch in `folder`. `ours` says that the caller holds the folder's lock."""
+    batch = Batch.read(Path(folder))
+    unfinished = any(
+        job.name in batch.slurm_ids and not batch.is_finished(job) for job in batch.jobs
+    )
+    queue = slurm.queue() if unfinished and shutil.which("squeue") else {}
+    under_way = not ours and not batch.resources.on_slurm and run_folder.is_locked(batch.folder)
+    return [_status(batch, job, queue, under_way) for job in batch.jobs]
+
+
+def _status(
+    batch: Batch, job: Job, queue: dict[str, tuple[str, str]], under_way: bool
+) -> JobStatus:
+    folder, number = batch.folder_of(job), batch.slurm_ids.get(job.name, "")
+    writing = run_folder.is_locked(folder)  # first, as it may finish meanwhile
+    if batch.is_finished(job):
+        return JobStatus(job.name, "finished", 1.0)
+    note, (queued, reason) = _note(folder), queue.get(number, ("", ""))
+    share, log = note.get("share") or _saved_share(folder), f"See {batch.log_of(job)}"
+    if note.get("state") == "failed" and not (writing or queued in _WAITING):
+        return JobStatus(job.name, "failed", share, f"{note['message']} {log}")
+    if queued in _WAITING:
+        return JobStatus(job.name, "waiting", share, f"Slurm job {number} ({reason})")
+    if writing or queued in _RUNNING:
+        return JobStatus(job.name, "running", share, f"Slurm job {number}" if number else "")
+    if under_way and (not note or (note["state"] == "running" and note["share"] is None)):
+        return JobStatus(job.name, "running" if note else "waiting", share)
+    ending = f"Slurm says {queued}. " if queued else ""
+    if note.get("state") == "stopped" or queued == "CANCELLED":
+        return JobStatus(job.name, "stopped", share, f"{ending}{note.get('message', '')}".strip())
+    if not note and not number:
+        return JobStatus(job.name, "stopped", share, "It was not started.")
+    cause = ending or "It ended without a word, as when it is killed or runs out of memory. "
+    return JobStatus(job.name, "failed", share, cause + log)
+
+
+def _note(folder: Path) -> dict[str, Any]:
+    try:
+        return json.loads((folder / NOTE).read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+
+
+def _saved_share(folder: Path) -> float:
+    options = run_folder.read_info(folder)["options"]
+    numbers = range(options["first_chain"], options["first_chain"] + options["chains"])
+    saved = [run_folder.checkpoints(folder / run_folder.CHECKPOINT, chain) for chain in numbers]
+    done = sum(run_folder.iteration_of(paths[0]) for paths in saved if paths)
+    return done / len(numbers) / (options["warmup"] + options["draws"] * options["thin"])

@@ -1,0 +1,111 @@
+"""Jobs on Slurm, through submitit."""
+
+import contextlib
+import importlib.util
+import io
+import os
+import re
+import shutil
+import signal
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from numpyro_models.cluster import job
+from numpyro_models.cluster.layout import LOGS, Batch, Job
+from numpyro_models.errors import InputError
+
+NAME = "numpyro-models"
+MOST_TIME_OUTS = 50  # after which a job that never gets anywhere is given up
+WARNING_SECONDS = 300  # before the time limit, or a quarter of it if that is less
+_DEFAULTS = ("partition", "account", "qos", "constraint", "reservation")  # from SBATCH_* variables
+
+
+class Task:
+    """A job as submitit runs it. The job script names neither it nor its folder."""
+
+    def __call__(self, folder: str, device: str) -> None:
+        import submitit
+
+        warning = signal.Signals[f"SIG{submitit.JobEnvironment.USR_SIG}"]
+        caught = job.run(Path(folder), device, (warning,))
+        # SIGTERM to a job that Slurm still counts as running starts a pre-emption's grace time.
+        # Otherwise Slurm has already decided: it was cancelled, or it has been requeued.
+        ours = submitit.JobEnvironment().job_id
+        if caught == warning or (caught and queue().get(ours, ("", ""))[0] == "RUNNING"):
+            signal.raise_signal(warning)  # now for submitit's own handler, which requeues
+
+    def checkpoint(self, *arguments: str) -> Any:
+        from submitit.helpers import DelayedSubmission
+
+        return DelayedSubmission(self, *arguments)
+
+
+def check(folder: Path) -> None:
+    if not importlib.util.find_spec("submitit"):
+        raise InputError(
+            "Slurm needs the cluster extra: `pip install '.[cluster]'` in the checkout. Or run the "
+            "jobs on this machine with --local."
+        )
+    if not (shutil.which("sbatch") and shutil.which("srun")):
+        raise InputError(
+            "There is no sbatch on this machine. Submit from a cluster's login node, or run the "
+            "jobs here with --local."
+        )
+    if odd := re.search(r"[%\\'\"\x00-\x1f]", str(folder.resolve())):
+        raise InputError(
+            f"Slurm would misread the {odd[0]!r} in {str(folder.resolve())!r}. Choose another "
+            "folder for --out."
+        )
+
+
+def launch(batch: Batch, jobs: Sequence[Job]) -> dict[str, str]:
+    """Submit one array, and return each job's id."""
+    import submitit
+
+    asked = batch.resources
+    executor = submitit.SlurmExecutor((batch.folder / LOGS).resolve(), MOST_TIME_OUTS)
+    executor.update_parameters(
+        job_name=NAME,
+        partition=asked.partition,
+        account=asked.account,
+        gres=f"gpu:{asked.gpus}" if asked.gpus else None,
+        cpus_per_task=(cpus := asked.cpus or max(one.chains for one in jobs)),
+        mem=f"{asked.mebibytes}M" if asked.mebibytes else None,
+        time=asked.minutes,
+        signal_delay_s=min(WARNING_SECONDS, 15 * asked.minutes),
+        stderr_to_stdout=True,
+        wckey=None,
+        additional_parameters={"requeue": True},
+        srun_args=[f"--cpus-per-task={cpus}"],  # which srun does not inherit in Slurm 22.05
+    )
+    folders = [str(batch.folder_of(one).resolve()) for one in jobs]
+    devices = ["gpu" if asked.gpus and one.device == "auto" else one.device for one in jobs]
+    # The new jobs must not inherit the settings of one that they are submitted from.
+    defaults = [f"SBATCH_{name.upper()}" for name in _DEFAULTS if not getattr(asked, name, None)]
+    kept = {k: v for k, v in os.environ.items() if k.startswith("SLURM_CONF") or k in defaults}
+    try:
+        with submitit.helpers.clean_env(), contextlib.redirect_stderr(io.StringIO()):
+            os.environ.update(kept)
+            submitted = executor.map_array(Task(), folders, devices)
+    except submitit.core.utils.FailedJobError as error:
+        reasons = [line.removeprefix("sbatch: error: ") for line in str(error).splitlines()]
+        raise InputError(
+            f"Slurm refused the jobs: {'; '.join(filter(None, reasons))}. Run `numpyro-models "
+            f"submit {batch.folder}` with other resources; `sinfo` lists the partitions."
+        ) from None
+    return {one.name: handle.job_id for one, handle in zip(jobs, submitted, strict=True)}
+
+
+def queue() -> dict[str, tuple[str, str]]:
+    """The state of each of our jobs that Slurm still remembers, and the reason for it, by id."""
+    command = ["squeue", "--noheader", "--array", "--all", "--states=all", f"--name={NAME}"]
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
+    listed = subprocess.run(
+        [*command, "--format=%i|%T|%r"], capture_output=True, text=True, env=environment
+    )
+    if listed.returncode:
+        raise OSError(f"squeue failed: {' '.join(listed.stderr.split())}")
+    rows = (line.split("|", 2) for line in listed.stdout.splitlines())
+    return {number: (state, reason) for number, state, reason in rows}

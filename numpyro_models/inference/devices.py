@@ -1,0 +1,104 @@
+"""Where chains run: each on a device of its own, or one at a time split over several."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from numpyro_models.errors import InputError
+from numpyro_models.io.text import counted
+
+AXIS = "shard"
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """The devices that share one chain.
+
+    Attributes:
+        mesh: From `mesh_of`.
+        spec: An array's shape -> how it is divided along `AXIS`.
+    """
+
+    mesh: Mesh
+    spec: Callable[[tuple[int, ...]], PartitionSpec]
+
+
+Place: TypeAlias = jax.Device | Split
+
+
+def check_name(device: str) -> None:
+    if device not in ("auto", "cpu", "gpu"):
+        raise InputError(f"There is no device {device!r}. Use auto, cpu or gpu.")
+
+
+def available(device: str) -> list[jax.Device]:
+    check_name(device)
+    try:
+        return jax.local_devices(backend=None if device == "auto" else device)
+    except RuntimeError:
+        raise InputError(
+            f"JAX finds no {device.upper()}. For an NVIDIA card, install the cuda extra "
+            "(`pip install '.[cuda]'` in the checkout); otherwise use --device cpu."
+        ) from None
+
+
+def mesh_of(shards: int) -> Mesh:
+    """The first devices of the kind that is in use."""
+    found = available(jax.numpy.zeros(()).devices().pop().platform)
+    if shards > len(found):
+        raise InputError(
+            f"--shards is {shards}, and JAX finds {counted(len(found), 'device')}. Ask for fewer, "
+            f"or to divide a CPU, set JAX_NUM_CPU_DEVICES={shards} in the environment."
+        )
+    return Mesh(found[:shards], (AXIS,), axis_types=(AxisType.Auto,))  # type: ignore[arg-type]
+
+
+def shardings(tree: Any, place: Place) -> Any:
+    if isinstance(place, Split):
+        return jax.tree.map(lambda x: NamedSharding(place.mesh, place.spec(x.shape)), tree)
+    return jax.tree.map(lambda _: SingleDeviceSharding(place), tree)
+
+
+def put(tree: Any, place: Place, *, copy: bool = False) -> Any:
+    return jax.device_put(tree, shardings(tree, place), may_alias=not copy)
+
+
+def cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return usable or 1
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The places that chains take in turn, and how many chains run at a time."""
+
+    places: list[Place]
+    workers: int
+
+    @classmethod
+    def choose(cls, device: str, chains: int, split: Split | None = None) -> "Placement":
+        if split:  # two programs that each wait for all devices could wait for each other
+            return cls([split], 1)
+        found = available(device)[:chains]
+        # Compiled code releases the GIL, so threads on one CPU device do run side by side. A
+        # chain keeps a core busier than XLA's own threads do, and needs no setting before start-up.
+        on_cpu = found[0].platform == "cpu"
+        return cls(found, min(chains, max(cores(), len(found))) if on_cpu else len(found))
+
+    @property
+    def devices(self) -> list[jax.Device]:
+        first = self.places[0]
+        return list(first.mesh.devices.flat) if isinstance(first, Split) else self.places
+
+    def describe(self) -> dict[str, Any]:
+        method = "threads" if self.workers > 1 else "sequential"
+        return {
+            "device": self.devices[0].platform,
+            "devices": [f"{device.device_kind}:{device.id}" for device in self.devices],
+            "chain_method": "sharded" if isinstance(self.places[0], Split) else method,
+            "chains_at_once": self.workers,
+        }

@@ -1,0 +1,68 @@
+"""An estimate of a run's peak memory, from the shapes of what it holds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from numpyro_models.inference.compiled import Program
+from numpyro_models.inference.devices import Placement
+from numpyro_models.inference.settings import Settings
+from numpyro_models.io import memory
+
+# Draws are held in chunks, stacked, and turned into float64 and ranks for the summary.
+DRAW_COPIES = 4
+_CURE = "Use fewer --chains or --draws (with a larger --thin), smaller data, or more memory."
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Bytes beyond what the process holds once the target is built.
+
+    Attributes:
+        sampling: On the devices: every chain's state and sums, and the workspace of those running.
+        saving: On the host, meanwhile: the copies that go into checkpoints.
+        draws: On the host: the kept draws, while they are summarised.
+        moments: On the host, by then: all chains' running moments, and a copy of one chain's.
+    """
+
+    sampling: int
+    saving: int
+    draws: int
+    moments: int
+
+    @classmethod
+    def of(cls, program: Program, settings: Settings, workers: int, workspace: int) -> "Footprint":
+        """`workspace` is that of one compiled step, or 0 for a lower bound before compiling."""
+        state, sums = _bytes(program.state_like), _bytes(program.no_sums())
+        return cls(
+            sampling=settings.chains * (state + sums) + workers * workspace,
+            saving=workers * state,
+            draws=DRAW_COPIES * settings.chains * settings.draws * program.draw_bytes,
+            moments=2 * settings.chains * sums,
+        )
+
+    def host(self, on_cpu: bool) -> int:
+        running = self.saving + (self.sampling if on_cpu else self.moments // 2)
+        return max(running + self.draws // 2, self.moments + self.draws)
+
+    def require(self, held: float, on_cpu: bool, most: float | None = None) -> int:
+        """The host's peak, given what is `held` already. An InputError if that is over `most`."""
+        memory.require(peak := held + self.host(on_cpu), _CURE, most)
+        return int(peak)
+
+
+def check(program: Program, settings: Settings, placement: Placement) -> int:
+    """Refuse a compiled run that will not fit here, or return its estimated peak on the host."""
+    devices = placement.devices
+    workspace = program.advance.workspace(placement.places[0])
+    need = Footprint.of(program, settings, placement.workers, workspace)
+    if most := (devices[0].memory_stats() or {}).get("bytes_limit"):
+        cure = "Use fewer --chains per job, more GPUs, or for lesions --shards."
+        on_each = (need.sampling + _bytes(program.advance.constants)) / len(devices)
+        memory.require(on_each, cure, most, "memory on each device")
+    return need.require(memory.in_use(), devices[0].platform == "cpu")
+
+
+def _bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,126 @@
+"""Runs of one model on one data set, joined into a single run with all their chains."""
+
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from numpyro_models.errors import InputError
+from numpyro_models.inference.fit import Fit, read_fit, read_inputs, write_inputs
+from numpyro_models.inference.moments import Moments
+from numpyro_models.inference.runner import finish
+from numpyro_models.inference.settings import streams
+from numpyro_models.inference.spec import ModelSpec
+from numpyro_models.io import run_folder, store
+
+_MAY_DIFFER = ("chains", "first_chain", "seed")
+
+
+def merge(folders: Sequence[Path], spec: ModelSpec | None, out: Path, overwrite: bool) -> Fit:
+    """Write the run that has these runs' chains, in order. It can be resumed if they all can."""
+    if out.resolve() in [folder.resolve() for folder in folders]:
+        raise InputError(f"{out} is one of the runs to collect. Choose another folder for --out.")
+    run_folder.check_free(out, spec.outputs if spec else (), overwrite)
+    fit = join(folders, spec)
+    with run_folder.locked(out):
+        run_folder.check_free(out, spec.outputs if spec else (), overwrite)
+        run_folder.clear(out)
+        write_inputs(out, fit.info, fit.data, fit.priors)
+        _copy_checkpoints(folders, out)
+        return finish(fit, out)
+
+
+def _traits(folder: Path) -> dict[str, Any]:
+    """All that two runs must share."""
+    info = run_folder.read_info(folder)
+    options = {name: v for name, v in info["options"].items() if name not in _MAY_DIFFER}
+    priors = {f"the prior {name}": value for name, value in info["priors"].items()}
+    release = info["versions"]["numpyro-models"]
+    return {"the model": info["model"], **options, **priors, "the release": release}
+
+
+def _check_match(first: Path, folder: Path, spec: ModelSpec | None) -> None:
+    ours, theirs = _traits(first), _traits(folder)
+    cure = "Only runs that differ in nothing but their chains and seeds can be collected."
+    for name in ours | theirs:
+        if ours.get(name) != theirs.get(name):
+            raise InputError(
+                f"{folder} does not match {first}: {name} is {theirs.get(name)!r}, not "
+                f"{ours.get(name)!r}. {cure}"
+            )
+    if spec and len({_fingerprint(place, spec) for place in {first, folder}}) > 1:
+        raise InputError(
+            f"{folder} does not match {first}: the data differ, or were read with other options, "
+            f"such as the formula. {cure}"
+        )
+
+
+def _fingerprint(folder: Path, spec: ModelSpec) -> str:
+    return store.fingerprint(read_inputs(folder, spec)[0], ignore=["provenance"])
+
+
+def _check_distinct(folders: Sequence[Path]) -> None:
+    seen: dict[tuple[int, int], Path] = {}
+    for folder in folders:
+        for seed, number in streams(run_folder.read_info(folder)):
+            if (seed, number) in seen:
+                raise InputError(
+                    f"{folder} and {seen[seed, number]} both hold chain {number} of seed {seed}, "
+                    "whose draws would count twice. Leave one out, or fit it with another --seed."
+                )
+            seen[seed, number] = folder
+
+
+def join(folders: Sequence[Path], spec: ModelSpec | None) -> Fit:
+    """All chains in memory, not yet judged. Each keeps its own moments, which `Moments` pools."""
+    for folder in folders[1:]:
+        _check_match(folders[0], folder, spec)
+    _check_distinct(folders)
+    first = read_fit(folders[0], spec)
+    fits = [first, *(read_fit(folder, None) for folder in folders[1:])]
+    for folder, fit in zip(folders, fits, strict=True):
+        if _outline(fit) != _outline(first):
+            raise InputError(f"{folder} does not match {folders[0]}: it has other variables.")
+    infos = [fit.info for fit in fits]
+    chains = [pair for info in infos for pair in streams(info)]
+    groups = [
+        xr.concat([getattr(fit, name) for fit in fits], "chain", data_vars="all", join="exact")
+        for name in ("posterior", "sample_stats")
+    ]
+    posterior, stats = (group.assign_coords(chain=np.arange(len(chains))) for group in groups)
+    moments = {
+        name: Moments.join([fit.moments.pop(name) for fit in fits]) for name in [*first.moments]
+    }
+    info = first.info | {
+        "options": first.options | {"chains": len(chains), "first_chain": 0},
+        "streams": chains,
+        "chain_method": "collected",
+        "devices": sorted({device for info in infos for device in info["devices"]}),
+        "seconds": {
+            phase: sum(i["seconds"][phase] for i in infos) for phase in infos[0]["seconds"]
+        },
+        "seconds_per_iteration": np.mean([info["seconds_per_iteration"] for info in infos]),
+    }
+    return Fit(posterior, stats, moments, info, spec, first.data, first.priors)
+
+
+def _outline(fit: Fit) -> dict[Any, Any]:
+    shapes = {name: variable.shape[1:] for name, variable in fit.posterior.items()}
+    return shapes | {name: field.means.shape[1:] for name, field in fit.moments.items()}
+
+
+def _copy_checkpoints(folders: Sequence[Path], out: Path) -> None:
+    newest = []
+    for folder in folders:
+        options = run_folder.read_info(folder)["options"]
+        for chain in options["first_chain"] + np.arange(options["chains"]):
+            newest.append(run_folder.checkpoints(folder / run_folder.CHECKPOINT, chain)[:1])
+    if all(newest):
+        (there := out / run_folder.CHECKPOINT).mkdir()
+        for chain, (path,) in enumerate(newest):
+            copy = run_folder.checkpoint_path(there, chain, run_folder.iteration_of(path))
+            with store.atomic(copy) as partial:
+                shutil.copyfile(path, partial)

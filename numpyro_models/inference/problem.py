@@ -1,0 +1,72 @@
+"""What is to be sampled, and its description in `run.json`."""
+
+import dataclasses
+import platform
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from typing import Any
+
+from numpyro_models import __version__
+from numpyro_models.errors import InputError
+from numpyro_models.inference.approximate import approximate
+from numpyro_models.inference.settings import SETTINGS, RunOptions, Settings
+from numpyro_models.inference.spec import ModelSpec
+from numpyro_models.inference.target import Target
+from numpyro_models.io import run_folder
+from numpyro_models.io.provenance import Provenance
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """One of our models with its data, or a user's own target."""
+
+    build: Callable[[], Target]
+    x64: bool
+    spec: ModelSpec | None = None
+    data: Any = None
+    priors: Any = None
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, spec: ModelSpec, data: Any, priors: Any, options: Mapping[str, Any]) -> "Problem":
+        priors, offered = spec.check_inputs(data, priors), [*spec.samplers, *spec.approximations]
+        if (sampler := options.get("sampler", offered[0])) not in offered:
+            raise InputError(
+                f"There is no sampler {sampler!r} for the {spec.name} model. Use one of "
+                f"{', '.join(offered)}."
+            )
+
+        def build() -> Target:
+            if sampler in spec.samplers:
+                return spec.target(data, priors, **options)
+            return approximate(spec.target(data, priors, **{**options, "sampler": "nuts"}), sampler)
+
+        return cls(build, spec.x64, spec, data, priors, options)
+
+    def settle(self, run: RunOptions) -> tuple[Target, Settings]:
+        """The target, and its default settings with those that `run` gives."""
+        given: dict[str, Any] = {k: v for k, v in run.items() if k in SETTINGS and v is not None}
+        Settings(**given)  # refuse before the work of building
+        target = self.build()
+        return target, dataclasses.replace(target.defaults, **given)
+
+    def describe(self, target: Target, settings: Settings) -> dict[str, Any]:
+        provenance = self.data.provenance if self.spec else Provenance()
+        packages = ("numpyro", "jax", "jaxlib", "arviz", "numpy", "scipy")
+        return {
+            "format_version": run_folder.FORMAT_VERSION,
+            "model": self.spec.name if self.spec else run_folder.CUSTOM,
+            "approximation": target.approximation,
+            "options": {**vars(settings), **self.options},
+            "priors": dataclasses.asdict(self.priors) if self.spec else {},
+            "seed": settings.seed,
+            "x64": self.x64,
+            "versions": {"numpyro-models": __version__, "python": platform.python_version()}
+            | {package: version(package) for package in packages},
+            "input_checksums": dict(provenance.checksums),
+            "notes": list(provenance.notes),
+            "outputs": list(self.spec.outputs) if self.spec else [],
+            "streamed": [*target.streamed, *target.streamed_covariance],
+            "minor": list(target.minor),
+            "unchecked": list(target.unchecked),
+        }

@@ -1,0 +1,187 @@
+"""What holds for every model, checked on the small simulated runs in tests/stored/.
+
+Those were written in format 1, and are never to be written again: every later release has to open
+them as they are. Their reports and maps are left out, for size.
+"""
+
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+from numpyro_models import (
+    InputError,
+    lesion,
+    load_fit,
+    posterior_predictive,
+    prior_predictive,
+    registry,
+    resume,
+)
+from numpyro_models.inference import checkpoint, fit_model
+from numpyro_models.inference.compiled import Hoisted, Program
+from numpyro_models.inference.problem import Problem
+from numpyro_models.inference.settings import SETTINGS
+from tests.support.lesions import PROPER
+from tests.support.toy import assert_same_run
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::numpyro_models.ConvergenceWarning"),
+    pytest.mark.parametrize("model", registry.MODELS),
+]
+STORED = Path(__file__).parent / "stored" / "format-1"
+OBSERVED = {
+    "lesion": lambda data: data.lesions,
+    "muscle": lambda data: data.mark,
+    "curves": lambda data: data.value,
+}
+
+
+@cache
+def stored(model):
+    return load_fit(STORED / model)
+
+
+def own_options(fit):
+    return {name: value for name, value in fit.options.items() if name not in SETTINGS}
+
+
+def observed(fit):
+    return np.asarray(OBSERVED.get(fit.spec.name, lambda d: d.pulses.response)(fit.data), float)
+
+
+@cache
+def program(model):
+    fit = stored(model)
+    with jax.enable_x64(fit.spec.x64):
+        target = Problem.of(fit.spec, fit.data, fit.priors, own_options(fit)).build()
+        return Program(target, fit.options["warmup"])
+
+
+def test_a_stored_run_opens_whole_with_a_checkpoint_that_fits_todays_sampler(model):
+    fit = stored(model)
+    assert fit.info["format_version"] == 1 and isinstance(fit.data, fit.spec.data_type)
+    written = pd.read_csv(STORED / model / "summary.csv", index_col=0)
+    assert list(fit.summary.index) == list(written.index)
+    np.testing.assert_allclose(fit.summary[["mean", "sd"]], written[["mean", "sd"]], atol=1e-12)
+    assert set(fit.moments) == set(fit.info["streamed"])
+
+    saved = checkpoint.read(STORED / model / "checkpoint", 0)
+    checkpoint.unflatten(saved.state, program(model).state_like)
+    assert jax.tree.structure(saved.draws) == jax.tree.structure(program(model).draw_like)
+
+
+def test_the_sampling_loop_lowers_for_cuda_with_no_call_back_to_the_host(model):
+    def host_calls(function):
+        text = function.lower("cuda")
+        return re.findall(r"callback|lapack_\w+|stablehlo\.(?:send|recv|infeed|outfeed)", text)
+
+    with jax.enable_x64(stored(model).spec.x64):
+        assert not host_calls(program(model).advance)
+    with pytest.raises(ValueError, match=r"callback|lowering platform"):  # JAX itself refuses to export one
+        host_calls(Hoisted(lambda x: jax.pure_callback(np.sin, x, x), np.float32(1)))
+
+
+def test_posterior_predictive_draws_resemble_the_data(model):
+    fit = stored(model)
+    new, real = posterior_predictive(fit, draws=100), observed(fit)
+    assert new.shape == (100, *real.shape) and new.dims == ("draw", *fit.spec.outcome_dims)
+    values = new.to_numpy().astype(float).reshape(100, -1)
+    assert np.corrcoef(values.mean(0), real.ravel())[0, 1] > 3 / np.sqrt(real.size)
+    for statistic in (np.mean, np.std):
+        replicated = statistic(values, axis=1)
+        assert abs(statistic(real) - replicated.mean()) < 4 * replicated.std()
+    with pytest.raises(InputError, match="draws is 0"):
+        posterior_predictive(fit, draws=0)
+
+
+def test_prior_predictive_draws_vary_more_than_the_posteriors(model):
+    fit = stored(model)
+    if model == "lesion":
+        with pytest.raises(InputError, match="improper"):
+            prior_predictive(fit.data)
+    new = prior_predictive(fit.data, PROPER if model == "lesion" else None, draws=100)
+    assert new.shape == (100, *observed(fit).shape) and np.isfinite(new).all()
+    after = posterior_predictive(fit, draws=100)
+    spread = [draws.mean(draws.dims[1:]).std() for draws in (new, after)]
+    assert spread[0] > 2 * spread[1] > 0
+    with pytest.raises(InputError, match="takes its own"):
+        prior_predictive(fit.data, "vague" if model == "lesion" else lesion.Priors())
+
+
+@pytest.mark.validate
+def test_a_stored_run_goes_on(model, tmp_path):
+    before = stored(model)
+    shutil.copytree(STORED / model, tmp_path / "run")
+    after = resume(tmp_path / "run", draws=before.options["draws"] + 5, progress=False)
+    assert after.posterior.isel(draw=slice(-5)).equals(before.posterior)
+    assert (tmp_path / "run/report.html").exists()
+
+
+# It kills itself in the middle of a file: the first whose name has a match of the given pattern.
+KILLED = """
+import os, re, signal, sys
+from pathlib import Path
+import numpyro_models
+from numpyro_models.inference import chains, fit_model
+from numpyro_models.io import store
+from tests.test_models import RUN, own_options, stored
+
+model, folder, pattern = sys.argv[1:]
+numpyro_models.use_compilation_cache()
+chains.CHUNK_SECONDS = 0
+advance, atomic = chains.Chain._advance, store.atomic
+chains.Chain._advance = lambda chain, n: (advance(chain, n), chain._save())[0]
+
+@store.contextmanager
+def cut_short(path):
+    with atomic(path) as partial:
+        yield partial
+        if re.search(pattern, path.name):
+            os.truncate(partial, partial.stat().st_size // 2)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+store.atomic = cut_short
+if Path(folder, "run.json").exists():
+    numpyro_models.resume(folder)
+else:
+    fit = stored(model)
+    fit_model(fit.spec, fit.data, fit.priors, own_options(fit), RUN | {"out": folder})
+"""
+RUN = {"chains": 2, "warmup": 12, "draws": 10, "thin": 2, "seed": 7, "progress": False}
+
+
+@pytest.mark.validate
+def test_a_run_killed_while_it_writes_resumes_to_the_same_draws(model, tmp_path):
+    fit = stored(model)
+    unbroken = fit_model(fit.spec, fit.data, fit.priors, own_options(fit), RUN)
+    for pattern in ("data.npz", "chain1-7", "chain0-2[0-9]", "posterior.nc"):
+        command = [sys.executable, "-W", "ignore", "-c", KILLED, model, tmp_path, pattern]
+        assert subprocess.run(command).returncode == -signal.SIGKILL
+    assert_same_run(resume(tmp_path, progress=False), unbroken)
+    assert not list(tmp_path.rglob(".partial*"))
+
+
+@pytest.mark.validate
+def test_each_quick_look_gives_a_labelled_run_folder(model, tmp_path):
+    fit = stored(model)
+    offered = {*fit.spec.samplers, *fit.spec.approximations}
+    for method in ("laplace", "svi"):
+        arguments = fit.spec, fit.data, fit.priors, own_options(fit) | {"sampler": method}
+        if method not in offered:
+            with pytest.raises(InputError, match=f"no sampler '{method}' for the {model} model"):
+                fit_model(*arguments, {})
+            continue
+        fit_model(*arguments, {"out": tmp_path / method, "progress": False})
+        quick = load_fit(tmp_path / method)
+        assert set(quick.posterior) == set(fit.posterior)
+        assert [warning.split(":")[0] for warning in quick.warnings] == ["Approximate"]
+        assert "(approximate)" in (tmp_path / method / "report.html").read_text()
