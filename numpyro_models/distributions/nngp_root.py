@@ -50,12 +50,17 @@ class Conditioning(NamedTuple):
 
 
 def nngp_root(conditioning: Conditioning, range: ArrayLike, smoothness: ArrayLike) -> Array:
-    """B such that B @ (standard normals) is `NNGP(neighbours, range, 1, smoothness)`, in float64.
+    """B such that B @ (standard normals) is `NNGP(neighbours, range, 1, smoothness)` in float64."""
+    return root_from(conditioning, matern(conditioning.distances, range, smoothness))
+
+
+def root_from(conditioning: Conditioning, correlations: Array) -> Array:
+    """The same from the correlations at `conditioning.distances`.
 
     With the regressions' weights H and residual variances V, B = (I - H)^-1 V^(1/2).
     """
-    distances, slots, parents, rank = conditioning
-    table = jnp.concatenate([jnp.array([0, 1 + _JITTER]), matern(distances, range, smoothness)])
+    _, slots, parents, rank = conditioning
+    table = jnp.concatenate([jnp.array([0, 1 + _JITTER]), correlations])
     among, cross = table[slots[:-1, :-1]], table[slots[:-1, -1]]
     weights = solve_many(among, cross)
     sd = jnp.sqrt(1 + _JITTER - jnp.sum(weights * cross, axis=0))

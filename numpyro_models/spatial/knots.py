@@ -17,7 +17,7 @@ from numpyro_models.spatial.points import as_points
 
 NEIGHBOURS = 10
 _HEXAGONAL = np.array([[1, 0], [0.5, np.sqrt(3) / 2]])
-_REACH = 1 / np.sqrt(3)  # no place is further than this many spacings from the lattice
+REACH = 1 / np.sqrt(3)  # no place is further than this many spacings from the lattice
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Knots:
         spacing = max(np.sqrt(area.area / _HEXAGONAL[1, 1] / count), area.length / 4 / count)
         while True:
             points, gaps = _lattice(area, origin, spacing, 2)
-            if np.sum(gaps <= _REACH * spacing) <= count:
+            if np.sum(gaps <= REACH * spacing) <= count:
                 width = spacing if bandwidth is None else bandwidth
                 return cls(points[:count], float(spacing), float(width))
             spacing *= 1.01
@@ -85,7 +85,7 @@ class Knots:
     def needed(self, window: ArrayLike) -> int:
         """How many knots of this lattice cover another window."""
         gaps = _lattice(union([window]), self.points[0], self.spacing, 1)[1]
-        return int(np.sum(gaps <= _REACH * self.spacing))
+        return int(np.sum(gaps <= REACH * self.spacing))
 
     def over(self, window: ArrayLike, count: int) -> "Knots":
         """The `count` knots of this lattice, continued if need be, nearest to another window."""
@@ -104,6 +104,11 @@ class Knots:
     def nearest(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Each point's distance from the nearest knot, and that knot's number."""
         return KDTree(self.points).query(as_points(points, 2))
+
+    def pair(self, other: "Knots") -> tuple[np.ndarray, np.ndarray]:
+        """`nearest` for other knots, with a distance of exactly 0 where two coincide."""
+        gaps, numbers = self.nearest(other.points)
+        return np.where(gaps < 1e-6 * self.spacing, 0, gaps), numbers
 
     @cached_property
     def neighbours(self) -> NearestNeighbours:

@@ -17,7 +17,7 @@ from numpyro_models.io.provenance import Provenance
 from numpyro_models.io.tables import TableSource
 from numpyro_models.io.text import counted, listing
 from numpyro_models.spatial import Graph, Mesh
-from numpyro_models.spatial.points import as_points
+from numpyro_models.tms.arrays import as_frame
 from numpyro_models.tms.data import Pulses, read_pulses
 from numpyro_models.tms.mapping.effects import Effects, Loading, build_effects, with_line
 from numpyro_models.tms.mapping.families import FAMILIES
@@ -67,14 +67,7 @@ class Data:
     @classmethod
     def from_arrays(cls, points: ArrayLike, mep: ArrayLike, **options: Any) -> "Data":
         """From (n, 2) or (n, 3) coordinates and n amplitudes, with the options of `load`."""
-        device, values = as_points(points), np.asarray(mep)
-        if device.shape[1] not in (2, 3) or values.shape != (len(device),):
-            raise InputError(
-                f"Give points of shape (n, 2) or (n, 3) and n amplitudes, not shapes "
-                f"{device.shape} and {values.shape}."
-            )
-        frame = pd.DataFrame(device, columns=list("xyz"[: device.shape[1]]))
-        return load(frame.assign(mep=values), **options)
+        return load(as_frame(points, mep), **options)
 
     def using(self, *, field: str | None = None, family: str | None = None) -> "Data":
         """The same pulses and effects under another field or family."""

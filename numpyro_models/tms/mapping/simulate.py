@@ -9,26 +9,10 @@ import pandas as pd
 
 from numpyro_models.errors import InputError
 from numpyro_models.tms.mapping.data import Data, load
+from numpyro_models.tms.phantom import CENTRE, WIDTH, Truth
 
-_CENTRE = np.array([-40.0, -12.0])
-_WIDTH, _SKULL_RADIUS = 54.0, 110.0
-_QUIET, _PEAK = 12.0, 900.0  # microvolts
+_SKULL_RADIUS = 110.0
 _TIMES = np.arange(-10.0, 60.0)  # milliseconds
-
-
-@dataclass(frozen=True, eq=False)
-class Truth:
-    """The log amplitude is `surface` + `tilt_effect` * tilt + Normal(0, `noise_sd`)."""
-
-    hotspot: np.ndarray
-    noise_sd: float
-    tilt_effect: float
-
-    def surface(self, points: np.ndarray) -> np.ndarray:
-        """A ridge that runs obliquely, as the central sulcus does."""
-        along, across = np.array([[0.8, 0.6], [-0.6, 0.8]]) @ np.transpose(points - self.hotspot)
-        bump = np.exp(-((along / 17) ** 2 + (across / 11) ** 2) / 2)
-        return np.log(_QUIET) + np.log(_PEAK / _QUIET) * bump
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +46,9 @@ def simulate(
     if side < 2 or replicates < 1 or not noise_sd > 0:
         raise InputError("Simulate with side >= 2, replicates >= 1 and noise_sd > 0.")
     rng = np.random.default_rng(seed)
-    truth = Truth(_CENTRE + rng.uniform(-8, 8, 2), noise_sd, tilt_effect)
+    truth = Truth(CENTRE + rng.uniform(-8, 8, 2), noise_sd, tilt_effect)
     cells = np.repeat(np.indices((side, side)).reshape(2, -1).T, replicates, axis=0)
-    points = _CENTRE + _WIDTH * (cells / (side - 1) - 0.5) + rng.normal(0, 0.8, cells.shape)
+    points = CENTRE + WIDTH * (cells / (side - 1) - 0.5) + rng.normal(0, 0.8, cells.shape)
     tilt = rng.normal(0, 3, len(points)).round(1)
     mep = np.exp(rng.normal(truth.surface(points) + tilt_effect * tilt, noise_sd))
     table = pd.DataFrame(

@@ -1,0 +1,39 @@
+"""A motor map that borrows from earlier visits (Egbon 2023, chapter 5)."""
+
+from numpyro_models.tms.borrowing.analysis import (
+    borrowed,
+    criteria,
+    exceedance,
+    hotspot,
+    log_likelihood,
+    residuals,
+    smooth_effect,
+    surface,
+)
+from numpyro_models.tms.borrowing.data import Data
+from numpyro_models.tms.borrowing.loading import load
+from numpyro_models.tms.borrowing.model import model
+from numpyro_models.tms.borrowing.prediction import predict
+from numpyro_models.tms.borrowing.priors import Priors
+from numpyro_models.tms.borrowing.simulate import Simulation, simulate
+from numpyro_models.tms.borrowing.spec import SPEC, fit
+
+__all__ = [
+    "SPEC",
+    "Data",
+    "Priors",
+    "Simulation",
+    "borrowed",
+    "criteria",
+    "exceedance",
+    "fit",
+    "hotspot",
+    "load",
+    "log_likelihood",
+    "model",
+    "predict",
+    "residuals",
+    "simulate",
+    "smooth_effect",
+    "surface",
+]

@@ -1,0 +1,115 @@
+"""The results of a fit: how much was borrowed, the surface, the hotspot and the criteria."""
+
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import stats
+
+from numpyro_models.errors import InputError
+from numpyro_models.inference import Fit
+from numpyro_models.inference import criteria as scoring
+from numpyro_models.spatial.knots import union
+from numpyro_models.tms.borrowing.prediction import predictor
+from numpyro_models.tms.draws import Draws, bands, thinned
+from numpyro_models.tms.geometry import GRID_POINTS, Grid
+from numpyro_models.tms.surface import Hotspot, Surface
+
+_SURFACES: WeakKeyDictionary[Fit, Surface] = WeakKeyDictionary()
+
+
+def borrowed(fit: Fit) -> pd.DataFrame:
+    """How much each history counted: the `mean` and central 95% interval of several measures.
+
+    `share` is its part of the information in the fit. The power prior adds `omega` and `pulses`,
+    the number of pulses at full weight that the history is worth. The commensurate priors add the
+    correlation of its field and smooth with the current ones, and the typical difference that
+    its linear terms may have.
+    """
+    rows = {}
+    for k, (name, visit) in enumerate(fit.data.earlier.items()):
+        rows[name, "share"] = fit.draws("borrowed")[:, k]
+        if "omega" in fit.posterior:
+            rows[name, "omega"] = fit.draws("omega")[:, k]
+            rows[name, "pulses"] = rows[name, "omega"] * len(visit.response)
+        if "commensurability" in fit.posterior:
+            parts = fit.posterior["part"].to_numpy()
+            for part, close in zip(parts, fit.draws("commensurability")[:, k].T, strict=True):
+                if part == "linear":
+                    rows[name, "linear difference"] = fit.draws("noise_sd") / np.sqrt(close)
+                else:
+                    rows[name, f"{part} correlation"] = close / (1 + close)
+    index = pd.MultiIndex.from_tuples(list(rows), names=["history", "measure"])
+    return bands(np.column_stack(list(rows.values())) if rows else np.zeros((1, 0)), index)
+
+
+def surface(fit: Fit) -> Surface:
+    """Draws of the current expected response over the mapped windows, at the current pulses'
+    average covariates. It is computed once per fit."""
+    if fit not in _SURFACES:
+        data, draws = fit.data, thinned(fit)
+        pulses, grid = data.pulses, _grid(data.windows)
+        lifted = pulses.plane.to_device(grid.points)
+        bases = data.additive.typical(grid.points, lifted, pulses.device, slice(len(pulses)))
+        _SURFACES[fit] = Surface.gaussian(pulses, grid, predictor(bases, draws), draws["noise_sd"])
+    return _SURFACES[fit]
+
+
+def hotspot(fit: Fit, *, threshold: float | None = None, active: float | None = None) -> Hotspot:
+    """The hotspot, centre of gravity and active area. The amplitudes default to the fit's."""
+    return surface(fit).hotspot(
+        fit.options["threshold"] if threshold is None else threshold,
+        fit.options["active"] if active is None else active,
+    )
+
+
+def exceedance(fit: Fit, threshold: float) -> float:
+    """The probability that the next pulse at the hotspot exceeds this amplitude."""
+    return hotspot(fit, threshold=threshold).exceedance
+
+
+def smooth_effect(fit: Fit) -> pd.DataFrame:
+    """The centred smooth at 50 values of its covariate: `mean` and a central 95% band."""
+    if (smooth := fit.data.additive.smooth) is None:
+        raise InputError("This fit has no smooth. Load the data with smooth=COLUMN.")
+    values = np.linspace(smooth.spline.low, smooth.spline.high, 50)
+    return bands(fit.draws("smooth") @ smooth.basis(values).T, pd.Index(values, name=smooth.column))
+
+
+def residuals(fit: Fit) -> np.ndarray:
+    """Each current pulse's residual at the posterior mean, in sds of the noise."""
+    return scoring.quantile_residuals(_pulses(fit, _means(fit)).cdf(fit.data.pulses.response)[0])
+
+
+def log_likelihood(fit: Fit) -> np.ndarray:
+    """(draw, current pulse), as densities of the amplitude whatever the modelled scale."""
+    return _log_likelihood(fit, thinned(fit, rows=len(fit.data.pulses)))
+
+
+def criteria(fit: Fit) -> scoring.Criteria:
+    """DIC, WAIC, CPO and PSIS-LOO of the current pulses, comparable with a `mapping` fit's."""
+    return scoring.criteria(log_likelihood(fit), _log_likelihood(fit, _means(fit))[0])
+
+
+def _grid(windows: list[np.ndarray]) -> Grid:
+    """As fine as for one map, however much of the windows' common hull is empty."""
+    area, points = union(windows), np.vstack(windows)
+    emptiness = area.convex_hull.area / area.area if area.area else 1
+    grid = Grid.covering(points, int(GRID_POINTS * min(emptiness, 100)))
+    within = shapely.intersects_xy(area.buffer(0.75 * grid.step), *np.meshgrid(grid.x, grid.y))
+    return replace(grid, inside=within)
+
+
+def _means(fit: Fit) -> Draws:
+    return {name: draws.mean(axis=0, keepdims=True) for name, draws in thinned(fit).items()}
+
+
+def _pulses(fit: Fit, draws: Draws) -> Any:
+    return stats.norm(predictor(fit.data.current.bases, draws), draws["noise_sd"][:, None])
+
+
+def _log_likelihood(fit: Fit, draws: Draws) -> np.ndarray:
+    return _pulses(fit, draws).logpdf(fit.data.pulses.response) + fit.data.pulses.log_jacobian

@@ -1,0 +1,178 @@
+"""The priors, and the parameters that are left once the Gaussian parts are integrated out."""
+
+from dataclasses import dataclass
+from functools import cache
+from numbers import Real
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from scipy import special
+
+from numpyro_models.errors import InputError
+from numpyro_models.tms.borrowing.data import Data
+
+
+@dataclass(frozen=True)
+class Priors:
+    """As in the thesis, every effect's prior is in units of the noise's sd. A `_median` and a
+    `_log_sd` give a log-normal. The 'spread' is the sd of the current response.
+
+    Attributes:
+        response_mean: Where the linear terms' prior is centred; by default the current mean.
+        coefficient_ratio: The sd of those terms' coefficients, on standardised covariates.
+        noise_scale: With `noise_shape`: the noise's precision is Gamma(shape, shape * scale^2). By
+            default a tenth of the spread.
+        range_median: By default half the current window's diameter.
+        field_ratio_median: Of `field_sd` / `noise_sd`.
+        smooth_ratio_median: Of `smooth_sd` / `noise_sd`.
+        ratio_log_sd: Of those two, and of a history's `noise_sd` over the current one.
+        omega: A fixed power from 0 to 1, in place of an estimated one.
+        omega_mean: With `omega_variance`, those of the power's beta prior: by default uniform.
+        omega_hyperprior: Make that mean and variance uniformly random themselves (eq. 5.13).
+        history_precision: For 'power' and 'full', the histories' noise precision over the current.
+    """
+
+    response_mean: float | None = None
+    coefficient_ratio: float = 30.0
+    noise_scale: float | None = None
+    noise_shape: float = 0.5
+    range_median: float | None = None
+    range_log_sd: float = 0.8
+    smoothness_median: float = 1.0
+    smoothness_log_sd: float = 0.5
+    field_ratio_median: float = 3.0
+    smooth_ratio_median: float = 0.3
+    ratio_log_sd: float = 1.0
+    omega: float | None = None
+    omega_mean: float = 0.5
+    omega_variance: float = 1 / 12
+    omega_hyperprior: bool = False
+    history_precision: float = 1.0
+    commensurability_median: float = 3.0
+    commensurability_log_sd: float = 1.5
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is None and name in ("response_mean", "noise_scale", "range_median", "omega"):
+                continue
+            number = float(value) if isinstance(value, Real) else np.nan
+            fits, kind = {
+                "response_mean": (np.isfinite(number), "a number"),
+                "omega": (0 <= number <= 1, "a number from 0 to 1"),
+                "omega_mean": (0 < number < 1, "a number between 0 and 1"),
+                "omega_hyperprior": (isinstance(value, bool), "true or false"),
+            }.get(name, (0 < number < np.inf, "a positive number"))
+            if not fits:
+                raise InputError(f"The prior's {name} is {value!r}. Give {kind}.")
+        if self.omega_variance >= (most := self.omega_mean * (1 - self.omega_mean)):
+            raise InputError(f"With that omega_mean, give an omega_variance under {most:.3g}.")
+
+
+class Form(NamedTuple):
+    """What decides the shape of the model, apart from the sizes of arrays."""
+
+    prior: str
+    borrow: str
+    histories: int
+    has_smooth: bool
+    priors: Priors
+
+    @classmethod
+    def of(cls, data: Data, priors: Priors) -> "Form":
+        return cls(data.prior, data.borrow, len(data.earlier), bool(data.additive.smooth), priors)
+
+    @property
+    def parts(self) -> list[str]:
+        """What is borrowed, each with a commensurability of its own."""
+        effects = ["linear", *["smooth"] * self.has_smooth]
+        return [*effects, "field"] if self.borrow == "all" else ["field"]
+
+    @property
+    def is_commensurate(self) -> bool:
+        return self.prior in ("commensurate", "scalable")
+
+    @property
+    def is_normalised(self) -> bool:
+        """A fixed power needs no normalising."""
+        return self.prior == "power" and self.priors.omega is None
+
+
+class Scales(NamedTuple):
+    """The parts of the priors that have the data's units."""
+
+    coefficient_mean: Any
+    noise_rate: Any
+    range_median: Any
+
+    @classmethod
+    def of(cls, data: Data, priors: Priors) -> "Scales":
+        response, additive = data.pulses.response, data.additive
+        centre = response.mean() if priors.response_mean is None else priors.response_mean
+        return cls(
+            centre * additive.matrix.mean(axis=0) @ additive.to_beta,
+            priors.noise_shape * (priors.noise_scale or response.std(ddof=1) / 10) ** 2,
+            priors.range_median or data.pulses.diameter / 2,
+        )
+
+
+def hyperparameters(form: Form, scales: Scales) -> dict[str, Array]:
+    """Sample the sites that are neither Gaussian nor the noise's precision."""
+    priors, each, sites = form.priors, (form.histories,), dict[str, Any]()
+
+    def log_normal(name: str, median: Any, log_sd: float, shape: tuple[int, ...] = ()) -> None:
+        prior = dist.LogNormal(jnp.log(median), log_sd).expand(shape).to_event(len(shape))
+        sites[name] = numpyro.sample(name, prior, infer={"start": jnp.full(shape, median, float)})
+
+    for prefix, shape in [("", ()), *[("history_", each)] * (form.prior == "scalable")]:
+        log_normal(f"{prefix}range", scales.range_median, priors.range_log_sd, shape)
+        log_normal(f"{prefix}smoothness", priors.smoothness_median, priors.smoothness_log_sd, shape)
+        log_normal(f"{prefix}field_ratio", priors.field_ratio_median, priors.ratio_log_sd, shape)
+    if form.has_smooth:
+        log_normal("smooth_ratio", priors.smooth_ratio_median, priors.ratio_log_sd)
+    if form.is_commensurate:
+        log_normal("history_noise_ratio", 1.0, priors.ratio_log_sd, each)
+        median, log_sd = priors.commensurability_median, priors.commensurability_log_sd
+        log_normal("commensurability", median, log_sd, (*each, len(form.parts)))
+    if form.prior == "power":
+        sites["omega"] = _omega(priors, each)
+    return sites
+
+
+def init_to_start(site: dict | None = None) -> Any:
+    """A NumPyro init strategy: the middle of each prior, whatever the data's units."""
+    if site is None:
+        return init_to_start
+    return site["infer"]["start"] if site["type"] == "sample" and not site["is_observed"] else None
+
+
+def _omega(priors: Priors, shape: tuple[int]) -> Any:
+    if priors.omega is not None:
+        return numpyro.deterministic("omega", jnp.full(shape, priors.omega, float))
+    if priors.omega_hyperprior:
+        normal = dist.Normal().expand(shape).to_event(1)
+        score = numpyro.sample("omega_score", normal, infer={"start": jnp.zeros(shape)})
+        return numpyro.deterministic("omega", jax.nn.sigmoid(jnp.interp(score, *_quantiles())))
+    mean = priors.omega_mean
+    size = mean * (1 - mean) / priors.omega_variance - 1
+    beta = dist.Beta(mean * size, (1 - mean) * size).expand(shape).to_event(1)
+    return numpyro.sample("omega", beta, infer={"start": jnp.full(shape, mean)})
+
+
+@cache
+def _quantiles() -> tuple[np.ndarray, np.ndarray]:
+    """Normal scores and logits of the power, with the beta's mean and variance integrated out.
+
+    Sampling those two would be a funnel. The prior piles up at both ends, where a power within
+    1e-13 of 0 or 1 is held at that distance.
+    """
+    nodes, weights = special.roots_sh_legendre(48)
+    mean, size = nodes[:, None], 1 / nodes - 1  # the variance is uniform up to mean (1 - mean)
+    logits = np.sinh(np.linspace(-np.arcsinh(30), 0, 61))[:-1]
+    below = special.betainc(mean * size, (1 - mean) * size, special.expit(logits)[:, None, None])
+    scores = special.ndtri(below @ weights @ weights)
+    return np.r_[scores, 0, -scores[::-1]], np.r_[logits, 0, -logits[::-1]]

@@ -1,0 +1,99 @@
+"""The findings of a fit, in words and pictures."""
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from numpyro_models.inference import Fit
+from numpyro_models.io.text import counted
+from numpyro_models.report import Picture, Section
+from numpyro_models.spatial.knots import union
+from numpyro_models.tms.borrowing import analysis, plots
+from numpyro_models.tms.report import criteria_section, hotspot_section
+
+PRIOR_NAMES = {
+    "power": "the power prior",
+    "commensurate": "the commensurate prior",
+    "scalable": "the scalable commensurate prior",
+    "none": "no borrowing",
+    "full": "full borrowing",
+}
+_SHOWN = ("range", "smoothness", "field_sd", "noise_sd", "smooth_sd", "beta", "commensurability")
+
+
+def sections(fit: Fit) -> list[Section]:
+    data, options, surface = fit.data, fit.options, analysis.surface(fit)
+    hotspot = hotspot_section(surface, options["threshold"], options["active"])
+    gap = union([data.pulses.points]).distance(shapely.Point(surface.peak))
+    if gap > data.additive.knots.spacing / 2:
+        warning = "The hotspot is outside the current window, and rests on the history alone."
+        hotspot = hotspot._replace(blocks=[warning, *hotspot.blocks])
+    return [
+        _borrowing_section(fit),
+        hotspot,
+        _model_section(fit),
+        criteria_section(data.pulses, analysis.criteria(fit), analysis.residuals(fit)),
+    ]
+
+
+def describe_borrowing(fit: Fit) -> list[str]:
+    """A paragraph per history."""
+    if not fit.data.earlier:
+        return ["Nothing was borrowed: this fit rests on the current pulses alone."]
+    lines, table = [], analysis.borrowed(fit)
+    for name, visit in fit.data.earlier.items():
+        its, count = table.xs(name), len(visit.response)
+        text = f"'{name}' supplied {_interval(its.loc['share'], '.0%')} of the fit's information. "
+        if fit.data.prior == "full":
+            text += f"Its {count:,} pulses count in full, whether or not they agree."
+        elif fit.data.prior == "power":
+            text += (
+                f"Its power, omega, is {_interval(its.loc['omega'], '.2f')}: its {count:,} pulses "
+                f"count as about {its.loc['pulses', 'mean']:,.0f} current ones."
+            )
+        else:
+            correlation = _interval(its.loc["field correlation"], ".2f")
+            text += f"Its field's correlation with the current one is {correlation}."
+        lines.append(text)
+    return lines
+
+
+def _borrowing_section(fit: Fit) -> Section:
+    blocks = list[str | Picture | pd.DataFrame](describe_borrowing(fit))
+    if fit.data.earlier:
+        caption = (
+            "Medians, with 50% and 95% intervals. The share is of the effective number of "
+            "parameters. Even a discounted history has a large one if it covers places that the "
+            "current pulses do not."
+        )
+        blocks += [Picture(plots.plot_borrowing(fit), caption), analysis.borrowed(fit)]
+    return Section("How much was borrowed", blocks)
+
+
+def _model_section(fit: Fit) -> Section:
+    data, additive, knots = fit.data, fit.data.additive, fit.data.additive.knots
+    only = ", for the field alone" if data.borrow == "field" and data.earlier else ""
+    text = (
+        f"{counted(len(data.pulses), 'current pulse')}, with {PRIOR_NAMES[data.prior]}{only}. The "
+        f"{data.pulses.label} is normal. The field has {len(knots)} knots, {knots.spacing:.3g} "
+        f"apart. Fixed effects: {', '.join(additive.design.terms)}."
+    )
+    text += f" Smooth: {additive.smooth.column}." if additive.smooth else ""
+    if np.median(fit.draws("range")) < 1.5 * knots.spacing:
+        text += " The range is short for these knots, which may miss detail. Try more --knots."
+    caption = "The pulses. Crosses are the knots, and the line is the current window."
+    names = fit.summary.index.str.split("[").str[0]
+    table = fit.summary[names.isin(_SHOWN) | names.str.startswith("history_")]
+    blocks: list[str | Picture | pd.DataFrame] = [
+        text,
+        Picture(plots.plot_visits(data), caption),
+        table[["mean", "sd", "lower", "upper"]],
+    ]
+    if additive.smooth:
+        blocks.append(Picture(plots.plot_smooth(fit), "The posterior mean and its 95% band."))
+    return Section("Data and model", blocks)
+
+
+def _interval(row: pd.Series, style: str) -> str:
+    mean, lower, upper = (format(row[name], style) for name in ("mean", "lower", "upper"))
+    return mean if lower == upper else f"{mean} (95% interval {lower} to {upper})"
