@@ -77,7 +77,9 @@ def dense(data, priors, hyper):
                     rho = rho * matern(apart.min(axis=1).round(12), *shape)
                     carry[part] = rho[:, None] * np.eye(len(knots))[nearest]
                     sd = np.sqrt((1 - rho**2) * variance) * hyper["history_field_ratio"][k]
-                    its_shape = hyper["history_range"][k], hyper["history_smoothness"][k]
+                    its_shape = np.multiply(
+                        shape, [hyper["range_factor"][k], hyper["smoothness_factor"][k]]
+                    )
                     own[part] = np.outer(sd, sd) * matern(cdist(its, its), *its_shape)
                 else:
                     carry[part], own[part] = rho * carry[part], (1 - rho**2) * base[part]

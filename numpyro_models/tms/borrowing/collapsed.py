@@ -180,7 +180,7 @@ def draw(summary: Summary, key: Array, hyper: Hyper) -> dict[str, Array]:
         if name.endswith("_ratio"):
             own = hyper["history_noise_ratio"] if name == "history_field_ratio" else 1
             found[name.replace("_ratio", "_sd")] = value * own * noise_sd
-        elif name != "omega_score":
+        elif not name.endswith(("_score", "_factor")):
             found[name] = value
     if earlier is not None:
         # Each message's effective number of parameters: the trace of its precision times the

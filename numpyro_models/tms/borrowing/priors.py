@@ -31,6 +31,7 @@ class Priors:
         field_ratio_median: Of `field_sd` / `noise_sd`.
         smooth_ratio_median: Of `smooth_sd` / `noise_sd`.
         ratio_log_sd: Of those two, and of a history's `noise_sd` over the current one.
+        history_log_sd: For 'scalable', of a history's range and smoothness over the current ones.
         omega: A fixed power from 0 to 1, in place of an estimated one.
         omega_mean: With `omega_variance`, those of the power's beta prior: by default uniform.
         omega_hyperprior: Make that mean and variance uniformly random themselves (eq. 5.13).
@@ -48,6 +49,7 @@ class Priors:
     field_ratio_median: float = 3.0
     smooth_ratio_median: float = 0.3
     ratio_log_sd: float = 1.0
+    history_log_sd: float = 0.4
     omega: float | None = None
     omega_mean: float = 0.5
     omega_variance: float = 1 / 12
@@ -128,10 +130,15 @@ def hyperparameters(form: Form, scales: Scales) -> dict[str, Array]:
         prior = dist.LogNormal(jnp.log(median), log_sd).expand(shape).to_event(len(shape))
         sites[name] = numpyro.sample(name, prior, infer={"start": jnp.full(shape, median, float)})
 
-    for prefix, shape in [("", ()), *[("history_", each)] * (form.prior == "scalable")]:
-        log_normal(f"{prefix}range", scales.range_median, priors.range_log_sd, shape)
-        log_normal(f"{prefix}smoothness", priors.smoothness_median, priors.smoothness_log_sd, shape)
-        log_normal(f"{prefix}field_ratio", priors.field_ratio_median, priors.ratio_log_sd, shape)
+    log_normal("range", scales.range_median, priors.range_log_sd)
+    log_normal("smoothness", priors.smoothness_median, priors.smoothness_log_sd)
+    log_normal("field_ratio", priors.field_ratio_median, priors.ratio_log_sd)
+    if form.prior == "scalable":
+        log_normal("history_field_ratio", priors.field_ratio_median, priors.ratio_log_sd, each)
+        for name in ("range", "smoothness"):
+            log_normal(f"{name}_factor", 1.0, priors.history_log_sd, each)
+            its = sites[name] * sites.pop(f"{name}_factor")
+            sites[f"history_{name}"] = numpyro.deterministic(f"history_{name}", its)
     if form.has_smooth:
         log_normal("smooth_ratio", priors.smooth_ratio_median, priors.ratio_log_sd)
     if form.is_commensurate:

@@ -40,7 +40,7 @@ def target(
     kernel: Any
     if sampler == "auto":
         kernel = laplace_kernel(collapsed_model, init_strategy=init_to_start)
-        defaults = Settings(warmup=100, draws=500)
+        defaults = Settings(warmup=60, draws=750 if data.prior == "scalable" else 600)
     else:
         kernel = NUTS(collapsed_model, init_strategy=init_to_start, target_accept_prob=0.9)
         defaults = Settings(warmup=400, draws=500)

@@ -24,7 +24,9 @@ def values(data, **changed):
     form, rng = Form.of(data, PRIORS), np.random.default_rng(1)
     shapes = dict.fromkeys(["range", "smoothness", "field_ratio"], ())
     if form.prior == "scalable":
-        shapes |= {f"history_{name}": form.histories for name in shapes}
+        shapes |= dict.fromkeys(
+            ["history_field_ratio", "range_factor", "smoothness_factor"], form.histories
+        )
     if form.is_commensurate:
         shapes["history_noise_ratio"] = form.histories
         shapes["commensurability"] = form.histories, len(form.parts)
@@ -38,7 +40,7 @@ def values(data, **changed):
 def solve(summary, hyper):
     """The program's factor, and the effects' conditional mean and covariance at a noise sd of 1."""
     trace = handlers.trace(handlers.substitute(collapsed_model, hyper)).get_trace(summary)
-    hyper = hyper | ({"omega": trace["omega"]["value"]} if "omega" in trace else {})
+    hyper = {name: site["value"] for name, site in trace.items() if name != "evidence"}
     root, *messages = collapsed.messages(summary, hyper)
     given = collapsed.condition(summary, *messages)
     half = jax.scipy.linalg.solve_triangular(given.factor, root.T, lower=True)
