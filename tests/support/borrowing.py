@@ -34,13 +34,9 @@ def tiny(prior, borrow="all", histories=2, smooth="t", knots=9, pulses=12, **opt
 
 
 def matern(distance, range, smoothness):
-    x = np.maximum(np.sqrt(8 * smoothness) * distance / range, 1e-30)
-    return (
-        2 ** (1 - smoothness)
-        / special.gamma(smoothness)
-        * x**smoothness
-        * special.kv(smoothness, x)
-    )
+    x = np.sqrt(8 * smoothness) * np.where(distance > 0, distance, 1) / range
+    value = 2 * (x / 2) ** smoothness * special.kv(smoothness, x) / special.gamma(smoothness)
+    return np.where(distance > 0, value, 1)
 
 
 def dense(data, priors, hyper):

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any, Unpack
 
+import jax
 from jax import Array
 from numpyro.infer import NUTS
 
@@ -31,7 +32,8 @@ def target(
 ) -> Target:
     data.pulses.to_response(threshold, "--threshold")
     data.pulses.to_response(active, "--active")
-    summary, to_beta = Summary.of(data, priors), data.additive.to_beta
+    # As arrays even its scalars stay out of the compiled code, which like data can then share.
+    summary, to_beta = jax.device_put(Summary.of(data, priors)), data.additive.to_beta
 
     def observe(key: Array, sites: Sites) -> Sites:
         found = draw(summary, key, sites)
@@ -40,7 +42,7 @@ def target(
     kernel: Any
     if sampler == "auto":
         kernel = laplace_kernel(collapsed_model, init_strategy=init_to_start)
-        defaults = Settings(warmup=60, draws=750 if data.prior == "scalable" else 600)
+        defaults = Settings(warmup=60, thin=2 if data.prior == "power" else 1)
     else:
         kernel = NUTS(collapsed_model, init_strategy=init_to_start, target_accept_prob=0.9)
         defaults = Settings(warmup=400, draws=500)

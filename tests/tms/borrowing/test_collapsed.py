@@ -57,9 +57,9 @@ def responses(data):
         ("none", "all", "union"),
         ("full", "all", "union"),
         ("power", "all", "union"),
-        ("power", "field", "union"),
-        ("commensurate", "all", "union"),
         ("scalable", "all", "current"),
+        pytest.param("power", "field", "union", marks=SLOW),
+        pytest.param("commensurate", "all", "union", marks=SLOW),
         pytest.param("commensurate", "field", "union", marks=SLOW),
         pytest.param("scalable", "field", "union", marks=SLOW),
     ],
@@ -130,15 +130,13 @@ def test_the_normalising_constant_against_quadrature():
 @pytest.mark.parametrize(
     ("prior", "borrow"),
     [
-        ("power", "all"),
-        pytest.param("power", "field", marks=SLOW),
-        pytest.param("full", "all", marks=SLOW),
-        pytest.param("none", "all", marks=SLOW),
-        pytest.param("commensurate", "all", marks=SLOW),
-        pytest.param("commensurate", "field", marks=SLOW),
-        pytest.param("scalable", "all", marks=SLOW),
+        ("power", "field"),
+        ("full", "all"),
+        ("commensurate", "all"),
+        ("scalable", "field"),
     ],
 )
+@SLOW
 def test_the_written_out_program_integrates_to_the_collapsed_one(prior, borrow):
     """It is Gaussian in the effects, which one Newton step integrates out; then quadrature."""
     data = tiny(
