@@ -182,3 +182,18 @@ def test_the_real_files_that_are_refused(shared):
     assert "holds no EMG" in tms.check(shared / "inputs/brainsight_no_emg.txt").problem
     with pytest.raises(InputError, match=r"133 of 230 amplitudes are zero.*--floor"):
         read_pulses(shared / "inputs/tms_zero_below_50uV.csv")
+
+
+@pytest.mark.parametrize("title", ["Total", " grand total: ", "MEAN"])
+def test_a_row_of_totals_under_the_pulses_is_dropped_with_a_note(title):
+    table = PLAIN.assign(target=np.repeat(list("abcd"), 3)).astype(object)
+    table.loc[12] = [*PLAIN.sum(), title]
+    for source in (table, table[["x", "y", "mep"]].assign(x=[*PLAIN.x, title])):
+        with pytest.warns(InputWarning, match=f"row 12: dropped '{title.strip()}'"):
+            pulses, _ = read_pulses(source)
+        np.testing.assert_allclose(pulses.mep, PLAIN.mep)
+
+
+def test_a_label_that_other_pulses_have_too_is_no_total():
+    pulses, _ = read_pulses(PLAIN.assign(target=np.repeat(["a", "b", "c", "median"], 3)))
+    assert len(pulses) == 12

@@ -90,7 +90,8 @@ def shared_surface(fit: Fit) -> SharedSurface:
     grid = Grid.covering(data.points, _GRID_POINTS)
     used, probability = draws["shared"].any(axis=1), float(fit.draws("shared").any(axis=1).mean())
     if not used.any():
-        return SharedSurface(grid, *np.full((2, len(grid.points)), np.nan), probability)
+        unknown = np.full(len(grid.points), np.nan)
+        return SharedSurface(grid, unknown, unknown, probability)
     shares = draws["shared"][used] / draws["shared"][used].sum(axis=1, keepdims=True)
     fields = np.einsum("dr,drk->dk", shares, draws["field"][used])
     values = fields @ data.knots.weights(grid.points).T

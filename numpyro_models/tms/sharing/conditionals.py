@@ -21,6 +21,7 @@ from numpyro_models.tms.sharing.collapsed import (
 from numpyro_models.tms.sharing.problem import Problem
 
 BASE_PROPOSALS = 3
+FROM_PRIOR = 0.15  # the share of them that are; a weak field is otherwise slow to mix
 
 
 class Processes(NamedTuple):
@@ -46,7 +47,8 @@ class Rates(NamedTuple):
 
 
 def processes_at(problem: Problem, logs: Array, roughness: Array | None = None) -> Processes:
-    """The base distributions. Given the last `roughness`, the field sd makes up for its change."""
+    """The base distributions. Where a last `roughness` is given, and not NaN, the field sd makes
+    up for its change."""
     distances = problem.distances
 
     def invert(correlations: Array) -> tuple[Array, Array]:
@@ -74,36 +76,39 @@ def update_processes(
     """Metropolis steps for all processes at once, with their atoms integrated out.
 
     Data fix the size of a field's increments far better than its sd or range, so steps in range
-    and smoothness take the sd along. That is a shear, whose Jacobian is 1. An empty process draws
-    from its prior.
+    and smoothness take the sd along. That is a shear, whose Jacobian is 1. Some proposals come from
+    the prior, and all of an empty process's do.
     """
     count, weights, (mean, sd) = len(processes.logs), contrast(levels), problem.base_prior
     clusters = jax.ops.segment_sum((sizes(seating.slot) > 0) * 1.0, seating.process, count)
-    empty = clusters == 0
     information = clusters[:, None] * np.array([30.0, 1.5, 1.5]) + sd**-2
 
-    def score(logs: Array, explained: Array) -> Array:
-        fit = jax.ops.segment_sum(explained @ weights @ weights, seating.process, count)
-        return (fit - jnp.sum(((logs - mean) / sd) ** 2, axis=1)) / 2
+    def log_evidence(explained: Array) -> Array:
+        return jax.ops.segment_sum(explained @ weights @ weights, seating.process, count) / 2
+
+    def log_prior(logs: Array) -> Array:
+        scores = (logs - mean) / sd
+        return scores[:, 0] - (jnp.exp(2 * scores[:, 0]) + jnp.sum(scores[:, 1:] ** 2, axis=1)) / 2
 
     def propose(carry: tuple[Processes, Array], normal: Array) -> tuple[tuple, None]:
-        old, old_score = carry
+        (old, old_value), tosses = carry, jax.scipy.special.ndtr(normal[:, 4:])
+        afresh = (clusters == 0) | (tosses[:, 0] < FROM_PRIOR)
+        scores = normal[:, :3].at[:, 0].set(jnp.log(jnp.abs(normal[:, 0])))
         step = 1.3 * jnp.exp(0.4 * normal[:, 3:4]) * normal[:, :3] / jnp.sqrt(information)
-        logs = jnp.where(empty[:, None], mean + sd * normal[:, :3], old.logs + step)
-        new = processes_at(problem, logs, jnp.where(empty, jnp.nan, old.roughness))
+        logs = jnp.where(afresh[:, None], mean + sd * scores, old.logs + step)
+        new = processes_at(problem, logs, jnp.where(afresh, jnp.nan, old.roughness))
         explain = evidence._replace(bases=new.bases).explain
-        explained = each_cluster(explain, seating.slot, seating.panels, seating.process)
-        new_score = score(new.logs, explained)
-        accept = empty | (jax.scipy.special.ndtr(normal[:, 4]) < jnp.exp(new_score - old_score))
-        accept &= jnp.isfinite(new.bases.log_det)
+        value = log_evidence(each_cluster(explain, seating.slot, seating.panels, seating.process))
+        gain = value - old_value + jnp.where(afresh, 0, log_prior(new.logs) - log_prior(old.logs))
+        accept = (tosses[:, 1] < jnp.exp(gain)) & jnp.isfinite(new.bases.log_det)
 
         def keep(a: Array, b: Array) -> Array:
             return jnp.where(accept.reshape(-1, *[1] * (a.ndim - 1)), a, b)
 
-        return jax.tree.map(keep, (new, new_score), carry), None
+        return jax.tree.map(keep, (new, value), carry), None
 
-    start = processes, score(processes.logs, seating.explained)
-    return lax.scan(propose, start, jax.random.normal(key, (BASE_PROPOSALS, count, 5)))[0][0]
+    start = processes, log_evidence(seating.explained)
+    return lax.scan(propose, start, jax.random.normal(key, (BASE_PROPOSALS, count, 6)))[0][0]
 
 
 def draw_fields(key: Array, evidence: Evidence, seating: Seating, levels: Array) -> Array:

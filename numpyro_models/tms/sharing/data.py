@@ -159,14 +159,14 @@ class Data:
 
     @cached_property
     def spread(self) -> float:
-        """The sd of the response about each subject's least-squares fit of the linear terms."""
-        response, squares, freedom = self.pulses.response, 0.0, 0
+        """The sd of the response about its subject's least-squares fit of the linear terms, in the
+        median replicate, so that a few noisy ones do not set the priors."""
+        response, squares = self.pulses.response, np.empty(len(self.pulses))
         for rows in self.rows:
             linear, centred = self.bases.linear[rows], response[rows] - response[rows].mean()
-            slopes, _, rank, _ = np.linalg.lstsq(linear, centred, rcond=1e-9)
-            squares += np.sum((centred - linear @ slopes) ** 2)
-            freedom += len(rows) - int(rank)
-        return float(max(np.sqrt(squares / max(freedom, 1)), 1e-3 * response.std()))
+            squares[rows] = (centred - linear @ np.linalg.lstsq(linear, centred, 1e-9)[0]) ** 2
+        variances = np.bincount(self.replicate, squares) / np.bincount(self.replicate)
+        return float(max(np.sqrt(np.median(variances[self.replicate])), 1e-3 * response.std()))
 
     @property
     def floor(self) -> float | None:

@@ -23,7 +23,7 @@ LONE_SUBJECT = "all"
 def load(
     table: TableSource,
     *,
-    sharing: str = "mixture",
+    sharing: str | None = None,
     common: bool = False,
     intercepts: str = "subject",
     landmarks: Landmarks = None,
@@ -48,7 +48,8 @@ def load(
     Args:
         table: A file or a DataFrame with a row per pulse, and a column `subject`.
         sharing: 'mixture', or one of the baselines: 'none' (a Dirichlet process per subject, which
-            needs no subject column) or 'full' (one for all).
+            needs no subject column) or 'full' (one for all). By default 'mixture', and for a lone
+            subject 'none'.
         common: Give all subjects one sharing probability.
         intercepts: One per 'subject'; also one per 'replicate'; or also one per 'target'.
         landmarks: The place in each map to align on: a table of subject, x, y and z, a dict of
@@ -81,11 +82,17 @@ def load(
         channel=channel,
     )
     if pulses.subject is None:
-        if sharing == "mixture":
+        if sharing in (None, "mixture"):
             cure = "Say which to use with --column subject=NAME, or for one map, --sharing none."
             raise InputError(f"{rows.name} has no column 'subject'. {cure}")
         pulses = replace(pulses, subject=np.full(len(pulses), LONE_SUBJECT))
     maps = _split(pulses, rows)
+    if sharing is None:
+        sharing = "mixture" if len(maps) > 1 else "none"
+        if len(maps) == 1:
+            rows.provenance.note(
+                f"{rows.name} has one subject, so the model is a single Dirichlet process."
+            )
     mirrored = [str(name) for name in ([mirror] if isinstance(mirror, str | int) else mirror)]
     frames = find_frames(maps, landmarks, mirrored, rows.provenance)
     if not 3 <= knots <= MAX_KNOTS:

@@ -1,5 +1,7 @@
 """The NumPyro program."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,28 +59,25 @@ def model(
         return
     pulses = data.pulses
     scores = dist.Normal(mean, sd).log_prob(pulses.response[:, None])
-    if pulses.censored.any():
+    if data.floor is not None:
         scores = jnp.where(pulses.censored[:, None], log_cdf((data.floor - mean) / sd), scores)
     logits = log_weights + jax.ops.segment_sum(scores, data.replicate, len(subject))
     numpyro.deterministic("choice_logits", logits)
     numpyro.factor("response", jax.nn.logsumexp(logits, axis=1).sum())
 
 
-def _processes(data: Data, prior: Priors, truncation: int) -> tuple[Array, Array]:
+def _processes(data: Data, prior: Any, truncation: int) -> tuple[Array, Array]:
     """By process: the log weights of its atoms, by stick-breaking, and the atoms."""
     distances, knots = Distances.between(data.knots.points), len(data.knots.points)
     with numpyro.plate("process", len(data.processes)):
         gamma = dist.Gamma(prior.concentration_shape, prior.concentration_rate)
         concentration = jnp.asarray(numpyro.sample("concentration", gamma))
-        base = [
-            numpyro.sample(
-                name,
-                dist.LogNormal(
-                    np.log(getattr(prior, f"{name}_median")), getattr(prior, f"{name}_log_sd")
-                ),
-            )
-            for name in ("field_sd", "range", "smoothness")
-        ]
+        priors = {
+            "field_sd": dist.HalfNormal(prior.field_sd_scale),
+            "range": dist.LogNormal(np.log(prior.range_median), prior.range_log_sd),
+            "smoothness": dist.LogNormal(np.log(prior.smoothness_median), prior.smoothness_log_sd),
+        }
+        base = [numpyro.sample(name, distribution) for name, distribution in priors.items()]
         breaks = numpyro.sample("breaks", dist.Exponential().expand([truncation - 1]).to_event(1))
         normal = numpyro.sample("normal", dist.Normal().expand([truncation, knots]).to_event(2))
     # A Beta(1, concentration) share of the stick leaves exp(-Exponential / concentration) of it.
@@ -89,7 +88,7 @@ def _processes(data: Data, prior: Priors, truncation: int) -> tuple[Array, Array
     return log_weights, normal @ roots.mT
 
 
-def _epsilon(data: Data, prior: Priors) -> Array:
+def _epsilon(data: Data, prior: Any) -> Array:
     beta, count = dist.Beta(prior.epsilon_a, prior.epsilon_b), len(data.subjects)
     if data.sharing == "mixture" and not data.common:
         return jnp.asarray(numpyro.sample("epsilon", beta.expand([count]).to_event(1)))
@@ -98,7 +97,7 @@ def _epsilon(data: Data, prior: Priors) -> Array:
     return jnp.asarray(numpyro.deterministic("epsilon", jnp.full(count, value)))
 
 
-def _coefficients(data: Data, prior: Priors) -> Array:
+def _coefficients(data: Data, prior: Any) -> Array:
     """(subject, column of the design). The first column is the intercept."""
     kinds, count = data.effects.kinds, len(data.subjects)
     scale = jnp.full((count, len(kinds)), float(prior.coefficient_sd))

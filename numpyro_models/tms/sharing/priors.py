@@ -12,13 +12,13 @@ from numpyro_models.tms.sharing.data import Data
 
 @dataclass(frozen=True)
 class Priors:
-    """None follows the data. The 'spread' is the sd of the response about the linear terms.
+    """None follows the data. The 'spread' is `Data.spread`, the response's typical sd.
 
     Attributes:
         epsilon_a: With `epsilon_b`, the beta prior of a sharing probability.
         concentration_shape: With `concentration_rate`, the gamma prior of each concentration.
-        field_sd_median: With `field_sd_log_sd`, a log-normal prior. One spread.
-        range_median: Likewise. A third of the diameter of the aligned maps.
+        field_sd_scale: Of the half-normal prior of each field sd. 1.5 spreads.
+        range_median: With `range_log_sd`, a log-normal prior. A third of the maps' diameter.
         smoothness_median: Likewise.
         noise_shape: Of the gamma distribution of a subject's noise precisions, whose mean is
             1 / `noise_scale`^2. The larger it is, the more alike are the replicates' noise sds.
@@ -33,8 +33,7 @@ class Priors:
     epsilon_b: float = 1.0
     concentration_shape: float = 2.0
     concentration_rate: float = 1.0
-    field_sd_median: float | None = None
-    field_sd_log_sd: float = 0.5
+    field_sd_scale: float | None = None
     range_median: float | None = None
     range_log_sd: float = 0.75
     smoothness_median: float = 1.0
@@ -57,7 +56,7 @@ class Priors:
     def scaled(self, data: Data) -> Any:
         """These priors with a number in the place of each None."""
         defaults = {
-            "field_sd_median": data.spread,
+            "field_sd_scale": 1.5 * data.spread,
             "range_median": data.diameter / 3,
             "noise_scale_sd": data.spread,
             "effect_sd_threshold": data.spread,

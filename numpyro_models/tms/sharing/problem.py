@@ -25,7 +25,8 @@ class Problem(NamedTuple):
         fixed_sd: The prior sd of each column of `design`, where it is not an effect's.
         effect_columns: (effect, column): which columns each estimated sd belongs to.
         by_replicate_effect: By effect: whether it is the replicates' intercepts.
-        base_prior: Means, then sds, of a process's log field sd, log range and log smoothness.
+        base_prior: Locations, then scales, of a process's log field sd, log range and log
+            smoothness. The first is the log of a half-normal, and the others are normal.
         noise_prior: `noise_shape` and `noise_scale_sd`.
     """
 
@@ -60,8 +61,8 @@ class Problem(NamedTuple):
         centre, subjects = pulses.response.mean(), np.arange(len(data.subjects))
         columns = np.array([effects.kinds == name for name in effects.estimated], float)
         columns = columns.reshape(-1, len(effects.kinds))
-        medians = [prior.field_sd_median, prior.range_median, prior.smoothness_median]
-        log_sds = [prior.field_sd_log_sd, prior.range_log_sd, prior.smoothness_log_sd]
+        medians = [prior.field_sd_scale, prior.range_median, prior.smoothness_median]
+        log_sds = [1.0, prior.range_log_sd, prior.smoothness_log_sd]
         problem = cls(
             response=pulses.response - centre,
             centre=centre,

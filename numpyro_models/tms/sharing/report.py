@@ -95,10 +95,10 @@ def _sharing_section(fit: Fit) -> Section:
         ]
     caption = "Each subject's replicates, in order."
     blocks.append(Picture(plots.plot_replicates(fit), caption))
-    if (chance := analysis.shared_surface(fit)).probability and np.isfinite(chance.mean).all():
+    if np.isfinite((shared := analysis.shared_surface(fit)).mean).all():
         caption = (
             "The mean map of the shared replicates, given that there are any, which has "
-            f"probability {chance.probability:.2f}."
+            f"probability {shared.probability:.2f}."
         )
         blocks.append(Picture(plots.plot_shared_surface(fit), caption))
     return Section("What is shared", blocks)

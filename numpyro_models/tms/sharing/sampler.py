@@ -53,7 +53,7 @@ def build(data: Data, priors: Priors | None = None, *, start: str = "either") ->
 
 def init(problem: Problem, key: Array, shared_chance: float = 0.5) -> State:
     """All replicates on one shared atom, or each subject's on one of its own."""
-    subjects, replicates, knots = problem.subjects, *problem.basis_sums.shape
+    subjects, (replicates, knots) = problem.subjects, problem.basis_sums.shape
     shared = jnp.where(problem.in_use[0], jax.random.uniform(key) < shared_chance, False)
     shared |= ~problem.in_use[1]
     scale = problem.noise_prior[1] / 2
@@ -128,7 +128,7 @@ def regroup(key: Array, evidence: Evidence, urns: Urns, seating: Seating) -> Sea
         return moves.split_merge(evidence, urns, seating, uniform), None
 
     seating = lax.scan(attempt, seating, uniform[visits.size :].reshape(SPLIT_MERGES, -1))[0]
-    return lax.scan(visit, seating, (whole, visits))[0]
+    return lax.scan(visit, seating, (jnp.asarray(whole), visits))[0]
 
 
 def sites(data: Data, problem: Problem, state: State) -> dict[str, Array]:

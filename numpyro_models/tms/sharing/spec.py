@@ -65,9 +65,11 @@ def target(
 
 
 def _run_length(data: Data) -> Settings:
-    """The grouping moves with targets' intercepts and censored values held, which slows it."""
-    thin = 4 + 2 * (data.intercepts == "target") + round(12 * data.pulses.censored.mean())
-    return Settings(warmup=75 * thin, draws=500, thin=thin)
+    """More subjects take longer to trade the shared process among them. The grouping is also slowed
+    by what is held while it moves: the targets' intercepts, and censored values."""
+    thin = 6 + 2 * (len(data.subjects) > 3) + 2 * (data.intercepts == "target")
+    thin += round(12 * data.pulses.censored.mean())
+    return Settings(warmup=50 * thin, draws=500, thin=thin)
 
 
 def _write_outputs(fit: Fit, folder: Path) -> None:
