@@ -1,13 +1,12 @@
 """The priors' settings, and the moment estimates that they are centred on."""
 
 import math
-import numbers
 from dataclasses import dataclass
 
 import numpy as np
 
 from numpyro_models.curves.data import Data
-from numpyro_models.errors import InputError
+from numpyro_models.inference.priors import check_fields
 from numpyro_models.spatial.splines import Spline
 
 
@@ -42,10 +41,7 @@ class Priors:
     smoothness_max: float = 3.0
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            automatic = value is None and getattr(Priors, name) is None
-            if not (automatic or (isinstance(value, numbers.Real) and 0 < float(value) < math.inf)):
-                raise InputError(f"The prior setting {name} is {value!r}. Give a positive number.")
+        check_fields(self)
 
     def range_limit(self, data: Data) -> float:
         """The greatest range, as a share of the diameter."""

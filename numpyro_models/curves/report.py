@@ -23,7 +23,7 @@ def write_outputs(fit: Fit, folder: Path) -> None:
         write_csv(table, folder / name)
 
 
-def report(fit: Fit) -> list[Section]:
+def sections(fit: Fit) -> list[Section]:
     sections = [_correlation(fit), _curves(fit)]
     if len(fit.data.groups) > 1:
         sections.append(_differences(fit))

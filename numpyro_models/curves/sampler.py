@@ -16,7 +16,13 @@ from numpyro_models.inference.laplace import laplace_kernel
 
 
 def target(
-    data: Data, priors: Priors, *, independent: bool, per_group: bool, covariance: str, sampler: str
+    data: Data,
+    priors: Priors,
+    *,
+    independent: bool = False,
+    per_group: bool = False,
+    covariance: str = "reduced",
+    sampler: str = "auto",
 ) -> Target:
     reduced = covariance == "reduced"
     aligned = reduced and bool(data.splines[2].knots)

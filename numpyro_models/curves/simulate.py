@@ -1,6 +1,6 @@
 """Simulated data with the design of the paper's colon crypt experiment."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from numpyro_models.curves.data import AXES, Data, load
+from numpyro_models.curves.data import AXES, load
 from numpyro_models.distributions import matern
 from numpyro_models.errors import InputError
+from numpyro_models.inference.simulation import Simulation
 
 DIETS = ("corn oil", "corn oil + butyrate", "fish oil", "fish oil + butyrate")
 SUBJECT_COV = np.diag([0.2, 0.08, 0.06]) ** 2
 UNIT_SD = np.array([0.55, 0.25, 0.2])
 UNIT_COV = np.array([[1, 0.3, -0.2], [0.3, 1, 0], [-0.2, 0, 1]]) * np.outer(UNIT_SD, UNIT_SD)
 SPLINE_SD = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """`data.to_frame()` is the table. `truth` is named and shaped as a draw of the posterior."""
-
-    data: Data
-    truth: dict[str, Any]
 
 
 def simulate(
@@ -44,7 +37,7 @@ def simulate(
     """By default 4 diets x 3 rats x about 20 crypts x about 26 cells, with places in microns.
 
     The correlation is then 0.57 at 25 microns. Every group's curve dips in the middle except the
-    second's, which makes an interaction there.
+    second's, which makes an interaction there. `truth` is named and shaped as a posterior draw.
 
     Args:
         groups: The number of groups.
@@ -89,7 +82,8 @@ def simulate(
     truth |= {"group_coef": group, "subject_coef": subject, "unit_coef": unit}
 
     value = data.evaluate(group, subject, unit) + random.normal(0, noise_sd, len(data.value))
-    return Simulation(replace(data, value=value, centre=value.mean(), scale=value.std()), truth)
+    data = replace(data, value=value, centre=value.mean(), scale=value.std())
+    return Simulation(data, truth, data.to_frame())
 
 
 def write_example(folder: Path, seed: int) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from numpyro_models.curves.data import Data
 from numpyro_models.curves.model import model
 from numpyro_models.curves.prediction import predict, replicate
 from numpyro_models.curves.priors import Priors
-from numpyro_models.curves.report import OUTPUTS, report, write_outputs
+from numpyro_models.curves.report import OUTPUTS, sections, write_outputs
 from numpyro_models.curves.sampler import target
 from numpyro_models.curves.simulate import write_example
 from numpyro_models.inference import Fit, ModelSpec, Option, RunOptions, fit_model
@@ -17,7 +17,7 @@ SPEC = ModelSpec(
     data_type=Data,
     priors_type=Priors,
     target=target,
-    report=report,
+    report=sections,
     write_example=write_example,
     outputs=OUTPUTS,
     write_outputs=write_outputs,

@@ -23,6 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_NOT_LATIN = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "cp950", "gbk"]
 
 
 def check_file(path: Path) -> None:
@@ -72,12 +73,7 @@ def read_text(path: Path, provenance: Provenance) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        guesses = charset_normalizer.from_bytes(raw)
-        # Short tables fit many code pages equally well; Western Windows is by far the commonest.
-        western = any("cp1252" in guess.could_be_from_charset for guess in guesses)
-        best = guesses.best()
-        encoding = "cp1252" if western or best is None else best.encoding
-        text = raw.decode(encoding, errors="replace")
+        text, encoding = _guess(raw)
         if "\0" not in text:
             provenance.note(
                 f"{path} is not UTF-8 and was read as {encoding}. If a label looks wrong, save "
@@ -86,6 +82,31 @@ def read_text(path: Path, provenance: Provenance) -> str:
     if "\0" in text:
         raise InputError(f"{path} is neither text nor a workbook. Give a CSV, xls or xlsx file.")
     return re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _guess(raw: bytes) -> tuple[str, str]:
+    """The text of a file that is not all UTF-8, and what it was read as."""
+    text = raw.decode(errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    text, count = stray.subn(lambda byte: _western(byte[0].encode(errors="surrogateescape")), text)
+    if sum(not letter.isascii() for letter in text) > 3 * count:  # a row pasted in from elsewhere
+        return text, "UTF-8 with a few cp1252 characters"
+    # Short tables fit many code pages equally well. Western Windows is by far the commonest, and
+    # its accents mostly stand alone, where other scripts' letters come in runs.
+    runs = re.findall(rb"[\x80-\xff]+", raw)
+    if len(b"".join(runs)) >= 3 * len(runs):  # judged by the words alone, as numbers mislead it
+        words = b" ".join(word for word in re.split(rb"[\s,;\d]+", raw) if not word.isascii())
+        guesses = charset_normalizer.from_bytes(words, cp_isolation=_NOT_LATIN)
+    else:
+        guesses = charset_normalizer.from_bytes(raw)
+    western = any("cp1252" in guess.could_be_from_charset for guess in guesses)
+    if (best := guesses.best()) is None or western:
+        return _western(raw), "cp1252"
+    return raw.decode(best.encoding, errors="replace"), best.encoding
+
+
+def _western(raw: bytes) -> str:
+    return raw.decode("cp1252", errors="replace")
 
 
 def split_text(text: str, name: str) -> tuple[Rows, str]:

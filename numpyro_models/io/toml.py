@@ -43,8 +43,3 @@ def priors_from(given: Mapping[str, Any], kind: type[T], path: Path | str) -> T:
         return kind(**values)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{path}: one of {listing(values)} has the wrong kind of value. Write numbers "
-            "without quotes."
-        ) from None

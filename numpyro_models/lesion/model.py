@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from numpyro_models.distributions import MultivariateICAR
-from numpyro_models.errors import InputError
 from numpyro_models.inference import probit
+from numpyro_models.inference.priors import Rule, check_fields
 from numpyro_models.lesion.data import Data
 
 
@@ -34,10 +34,9 @@ class Priors:
     gamma_sd: float = math.inf
 
     def __post_init__(self) -> None:
-        if not (0 <= self.df < math.inf and 0 < self.scale < math.inf):
-            raise InputError(f"df is {self.df} and scale {self.scale}. Give df >= 0 and scale > 0.")
-        if not (self.alpha_sd > 0 and self.gamma_sd > 0):
-            raise InputError("alpha_sd and gamma_sd must be positive, or inf for a flat prior.")
+        df = Rule(lambda x: 0 <= x < math.inf, "a number, 0 or more")
+        sd = Rule(lambda x: x > 0, "a positive number, or inf for a flat prior")
+        check_fields(self, df=df, alpha_sd=sd, gamma_sd=sd)
 
 
 def model(data: Data, priors: Priors | None = None, *, observed: bool = True) -> None:

@@ -1,6 +1,5 @@
 """Simulated cohorts: brains drawn from the model, and the paper's study on squares."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, special
 
+from numpyro_models.inference.simulation import Simulation
 from numpyro_models.io.provenance import Provenance
 from numpyro_models.lesion import images
 from numpyro_models.lesion.data import Data
 from numpyro_models.spatial import Graph
 
 FORMULA = "0 + group + age + edss"
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """Simulated `data`, the `truth` behind it, and its `table` of covariates."""
-
-    data: Data
-    truth: dict[str, Any]
-    table: pd.DataFrame
 
 
 def simulate(subjects: int = 60, *, voxel_size: float = 6.0, seed: int = 0) -> Simulation:

@@ -68,7 +68,7 @@ class Data:
         **options: Any,
     ) -> "Data":
         """From positions (fibres, 2) and a label per fibre, with the keywords of `load`."""
-        from numpyro_models.muscle.reading import load
+        from numpyro_models.muscle.loading import load
 
         frame = pd.DataFrame(as_points(points, 2), columns=["x", "y"])
         for name, labels in {"type": types, "fascicle": fascicle, "section": section}.items():

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_models.inference.banded import Factor
 from numpyro_models.inference.steps import Regression
-from numpyro_models.muscle.banded import Bands, Factor
+from numpyro_models.muscle.banded import Bands
 from numpyro_models.muscle.data import Data
 from numpyro_models.muscle.fibre_level import Products, log_det_precision
 
@@ -34,12 +35,14 @@ class Collapsed(NamedTuple):
     Attributes:
         root: (2, 2, fascicles). root root' is the covariance of the residuals given all else.
         explained: (columns, 2, fascicles). What the residuals can explain of each column.
-        factor: Of u's precision, with what u can explain of each column.
+        factor: Of u's precision.
+        whitened: (places, columns). What u can explain of each column.
     """
 
     root: Array
     explained: Array
     factor: Factor
+    whitened: Array
 
 
 class FascicleLevel:
@@ -76,9 +79,9 @@ class FascicleLevel:
 
     def log_likelihood(self, spread: Spread, xx: Array, unexplained: Array) -> Array:
         """log p(z | spread, coefficients, rho) up to a constant, with u and the residuals gone."""
-        root, explained, factor = self.collapse(spread, xx, unexplained[None])
-        squares = jnp.sum(explained**2) + jnp.sum(factor.whitened**2)
-        log_dets = log_det_precision(self.graph, spread.xi) - factor.log_det
+        root, explained, factor, whitened = self.collapse(spread, xx, unexplained[None])
+        squares = jnp.sum(explained**2) + jnp.sum(whitened**2)
+        log_dets = log_det_precision(self.graph, spread.xi) - 2 * factor.log_determinant()
         return 0.5 * (squares + log_dets) + jnp.log(root[0, 0] * root[1, 1]).sum()
 
     def collapse(self, spread: Spread, xx: Array, columns: Array) -> Collapsed:
@@ -91,7 +94,7 @@ class FascicleLevel:
         information = jnp.sum(spread.nu[:, None] * loading - absorbed**2, axis=0)
         shift = jnp.sum(spread.nu[:, None] * columns - absorbed * explained, axis=1)
         diagonal = 1 + jnp.abs(spread.xi) * self.graph.degree + information
-        return Collapsed(root, explained, self.bands.factorise(diagonal, spread.xi, shift.T))
+        return Collapsed(root, explained, *self.bands.factorise(diagonal, spread.xi, shift.T))
 
     def regression(self, spread: Spread, products: Products) -> tuple[Regression, Collapsed]:
         """The likelihood of the coefficients with u and the residuals gone."""
@@ -102,7 +105,7 @@ class FascicleLevel:
         lower = jnp.column_stack([upper[:, len(upper) : -1].T, products.ff, products.zf])
         collapsed = self.collapse(spread, products.xx, columns)
         by_residuals = collapsed.explained.reshape(len(columns), -1)
-        by_factor = collapsed.factor.whitened.reshape(-1, len(columns)).T
+        by_factor = collapsed.whitened.T
         explained = jnp.hstack([by_residuals, by_factor])
         left = jnp.vstack([upper, lower]) - explained[:-1] @ explained.T
         return Regression(left[:, :-1], left[:, -1]), collapsed
@@ -111,10 +114,10 @@ class FascicleLevel:
         self, key: Array, spread: Spread, xx: Array, collapsed: Collapsed, coef: Array
     ) -> tuple[Array, Array]:
         """u and the residuals given the coefficients, from `regression`'s second result."""
-        root, explained, factor = collapsed
+        root, explained, factor, whitened = collapsed
         u_key, residual_key = jax.random.split(key)
         contrast = jnp.append(-coef, 1)
-        centre = factor.whitened @ contrast
+        centre = whitened @ contrast
         u = self.bands.back_substitute(factor, centre + jax.random.normal(u_key, centre.shape))
         by_u = _times(xx, spread.nu[:, None]) * u
         centre = jnp.tensordot(contrast, explained, 1)

@@ -1,7 +1,5 @@
 """The nested CAR probit model of Davies, Schofield, Cornwall and Sheard (2019)."""
 
-import math
-import numbers
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -11,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from numpyro_models.distributions import PettittCAR
-from numpyro_models.errors import InputError
+from numpyro_models.inference.priors import check_fields
 from numpyro_models.muscle.data import Data
 
 
@@ -36,9 +34,7 @@ class Priors:
     coef_sd: float = 1.0
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-                raise InputError(f"The prior {name} is {value!r}. Give a positive number.")
+        check_fields(self)
 
 
 def model(data: Data, priors: Priors | None = None, *, observed: bool = True) -> None:

@@ -23,7 +23,7 @@ _NEGATIVE, _POSITIVE, _UNTYPED = "#F4A3B5", "black", COLOURS[0]
 _TITLES = {"intercept": "Intercept", "edge": "Edge effect"}
 
 
-def plot_network(data: Data, section: object = None) -> Figure:
+def network(data: Data, section: object = None) -> Figure:
     """The paper's Figure 2: fibres and their neighbours, then outlines and the fascicle graph.
 
     Args:
@@ -58,7 +58,7 @@ def plot_network(data: Data, section: object = None) -> Figure:
     return figure
 
 
-def plot_fascicles(fit: Fit, section: object = None) -> Figure:
+def fascicles(fit: Fit, section: object = None) -> Figure:
     """The paper's Figure 3, with posterior sds beside the means.
 
     White is the mean of `alpha` or, among several sections, this section's average.
@@ -85,7 +85,7 @@ def plot_fascicles(fit: Fit, section: object = None) -> Figure:
     return figure
 
 
-def plot_pair_check(fit: Fit, replicated: np.ndarray | None = None) -> Figure:
+def pair_check(fit: Fit, replicated: np.ndarray | None = None) -> Figure:
     """Replicated counts of like-typed neighbours, with the observed count as a line."""
     replicated = replicate_pairs(fit) if replicated is None else replicated
     observed = pair_counts(fit.data, fit.data.mark == 1)
@@ -102,7 +102,7 @@ def plot_pair_check(fit: Fit, replicated: np.ndarray | None = None) -> Figure:
     return figure
 
 
-def plot_sections(fit: Fit) -> Figure:
+def sections(fit: Fit) -> Figure:
     """Each section's mean of its fascicles' effects, with 95% intervals."""
     data, beta = fit.data, fit.draws("beta")
     count = len(data.sections)

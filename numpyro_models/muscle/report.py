@@ -22,7 +22,7 @@ def write_outputs(fit: Fit, folder: Path) -> None:
     write_csv(analysis.fibre_table(fit.data), folder / OUTPUTS[2])
 
 
-def report(fit: Fit) -> list[Section]:
+def sections(fit: Fit) -> list[Section]:
     data, table = fit.data, analysis.parameter_table(fit)
     shown, unit = data.sections[:_MOST_SECTIONS_SHOWN], _unit(data)
     network = (
@@ -36,21 +36,19 @@ def report(fit: Fit) -> list[Section]:
     )
     cut = [
         f"These are the first {len(shown)} of {len(data.sections)} sections. In Python, "
-        "plot_network(fit.data, label) and plot_fascicles(fit, label) draw any other."
+        "plots.network(fit.data, label) and plots.fascicles(fit, label) draw any other."
     ] * (len(shown) < len(data.sections))
-    sections = [
+    found = [
         Section("Findings", [_describe(data), *_findings(data, table)]),
         Section("Parameters", [_legend(data), table]),
-        Section(
-            "Networks", [*(Picture(plots.plot_network(data, s), network) for s in shown), *cut]
-        ),
-        Section("Maps", [*(Picture(plots.plot_fascicles(fit, s), maps) for s in shown), *cut]),
+        Section("Networks", [*(Picture(plots.network(data, s), network) for s in shown), *cut]),
+        Section("Maps", [*(Picture(plots.fascicles(fit, s), maps) for s in shown), *cut]),
         _check(fit),
     ]
     if len(data.sections) > 1:
         caption = f"The average {unit} of each section: median and 95% interval."
-        sections.insert(2, Section("Sections", [Picture(plots.plot_sections(fit), caption)]))
-    return sections
+        found.insert(2, Section("Sections", [Picture(plots.sections(fit), caption)]))
+    return found
 
 
 def _unit(data: Data) -> str:
@@ -141,5 +139,5 @@ def _check(fit: Fit) -> Section:
         "to much the same pattern, this rules out a gross misfit only."
     )
     caption = f"Counts in {len(replicated)} sets of types drawn from the fitted model."
-    picture = Picture(plots.plot_pair_check(fit, replicated), caption)
+    picture = Picture(plots.pair_check(fit, replicated), caption)
     return Section("Check on like-typed neighbours", [verdict, picture, table])

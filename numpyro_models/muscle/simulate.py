@@ -1,6 +1,6 @@
 """Simulated muscle-like sections."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,12 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 
 from numpyro_models.errors import InputError
+from numpyro_models.inference.simulation import Simulation
 from numpyro_models.io.provenance import Provenance
 from numpyro_models.io.text import listing
 from numpyro_models.muscle.data import Data
 from numpyro_models.muscle.geometry import group_means, patches
-from numpyro_models.muscle.reading import load
+from numpyro_models.muscle.loading import load
 from numpyro_models.spatial import Graph
 
 # The posterior means in Table 1 of Davies et al. (2019).
@@ -29,15 +30,6 @@ TABLE_1 = {
     "sigma": (0.0607, 0.0402),
 }
 _SPACING = 50.0  # micrometres
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """Simulated data, the values that made them, and the table that `load` would read."""
-
-    data: Data
-    truth: dict[str, np.ndarray]
-    table: pd.DataFrame
 
 
 def simulate(

@@ -50,7 +50,7 @@ def test_priors_from_toml(tmp_path):
     for text, message in [
         ("nu = 1", "no prior 'nu'"),
         ("df = -1", "df is -1"),
-        ("df = 'five'", "wrong kind"),
+        ("df = 'five'", "df is 'five'. Give a number"),
         ("df = 1,5", "line 1"),
     ]:
         path.write_text(text)

@@ -143,3 +143,26 @@ def test_a_spreadsheet_runs_nothing_that_we_write(tmp_path):
     frame = pd.DataFrame({"=a": ["=cmd", "@x", "-1.5", "+A1"], "n": -np.arange(1, 5)})
     write_csv(frame, tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text() == "'=a,n\n'=cmd,-1\n'@x,-2\n-1.5,-3\n'+A1,-4\n"
+
+
+def test_one_stray_byte_does_not_garble_the_other_labels(tmp_path):
+    labels = ["Müller", "Søren", "Łukasz", "Zoë"]
+    raw = "\n".join(["name,x", *(f"{label},1" for label in labels)]).encode()
+    (tmp_path / "t.csv").write_bytes(raw + "\nRené,2\n".encode("cp1252"))
+    with pytest.warns(InputWarning, match="UTF-8 with a few cp1252"):
+        assert list(read_table(tmp_path / "t.csv").labels("name")) == [*labels, "René"]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "labels"),
+    [
+        ("gbk", ["对照组", "治疗组", "复发缓解型", "继发进展型"]),
+        ("cp1251", ["контроль", "лечение", "первая группа", "вторая группа"]),
+        ("cp1252", ["contrôle", "Größe", "µV", "año"]),
+    ],
+)
+def test_windows_code_pages_are_recognised(tmp_path, encoding, labels):
+    text = "\r\n".join(["name,x", *(f"{label},{i}" for i, label in enumerate(labels * 3))])
+    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
+    with pytest.warns(InputWarning, match="not UTF-8"):
+        assert list(read_table(tmp_path / "t.csv").labels("name")) == labels * 3

@@ -78,11 +78,11 @@ def test_report_states_the_findings_and_escapes_labels(run):
 
 
 def test_maps_show_the_chosen_sections_means(fit):
-    shown = muscle.plot_fascicles(fit, "=cmd").axes[2].collections[0].get_array()
+    shown = muscle.plots.fascicles(fit, "=cmd").axes[2].collections[0].get_array()
     rows = np.char.startswith(fit.data.fascicles, "=cmd/")
     np.testing.assert_allclose(shown, fit.draws("beta")[:, rows, 1].mean(axis=0))
     with pytest.raises(InputError, match="no section 'S9'"):
-        muscle.plot_network(fit.data, "S9")
+        muscle.plots.network(fit.data, "S9")
 
 
 def test_pair_check_flags_a_fit_that_ignores_grouping(fit):

@@ -40,11 +40,12 @@ def test_banded_factor_matches_dense_algebra(x64, weight):
     rng = np.random.default_rng(0)
     graph = Graph.from_points(rng.random((70, 2)), radius=0.16)  # several components
     bands, diagonal, right = Bands(graph), graph.degree + rng.random(70), rng.normal(size=(70, 2))
-    assert len(bands.node) > 3
-    factor = jax.jit(bands.factorise)(diagonal, weight, right)
+    assert bands.layout.panels == 3
+    factor, whitened = jax.jit(bands.factorise)(diagonal, weight, right)
     dense = np.diag(diagonal) - weight * graph.adjacency.toarray()
-    assert jax.jit(lambda f: f.log_det)(factor) == pytest.approx(np.linalg.slogdet(dense)[1])
-    solved = jax.jit(bands.back_substitute)(factor, np.asarray(factor.whitened)[..., 1])
+    log_det = 2 * jax.jit(lambda f: f.log_determinant())(factor)
+    assert log_det == pytest.approx(np.linalg.slogdet(dense)[1])
+    solved = jax.jit(bands.back_substitute)(factor, np.asarray(whitened)[:, 1])
     np.testing.assert_allclose(solved, np.linalg.solve(dense, right[:, 1]))
 
 

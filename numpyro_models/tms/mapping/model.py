@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,6 +22,7 @@ from numpyro_models.distributions import (
     RandomWalk,
 )
 from numpyro_models.errors import InputError
+from numpyro_models.inference.priors import check_fields
 from numpyro_models.spatial.scaling import scaling_factors
 from numpyro_models.tms.mapping.data import LATTICES, Data
 from numpyro_models.tms.mapping.families import FAMILIES, Response, dispersion_of
@@ -62,15 +62,7 @@ class Priors:
     precision_rate: float | None = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            is_probability = name.endswith("probability")
-            if value is None and not is_probability:
-                continue
-            if not (
-                isinstance(value, Real) and 0 < float(value) < (1 if is_probability else np.inf)
-            ):
-                kind = "a number between 0 and 1" if is_probability else "a positive number"
-                raise InputError(f"The prior's {name} is {value!r}. Give {kind}.")
+        check_fields(self)
         if (self.precision_shape is None) != (self.precision_rate is None):
             raise InputError("Give both precision_shape and precision_rate, or neither.")
 

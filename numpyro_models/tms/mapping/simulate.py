@@ -1,6 +1,5 @@
 """A simulated mapping session with a known hotspot."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +7,12 @@ import numpy as np
 import pandas as pd
 
 from numpyro_models.errors import InputError
-from numpyro_models.tms.mapping.data import Data, load
+from numpyro_models.inference.simulation import Simulation
+from numpyro_models.tms.mapping.data import load
 from numpyro_models.tms.phantom import CENTRE, WIDTH, Truth
 
 _SKULL_RADIUS = 110.0
 _TIMES = np.arange(-10.0, 60.0)  # milliseconds
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    data: Data
-    truth: Truth
-    table: pd.DataFrame
 
 
 def simulate(

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from numpyro_models import muscle
 from numpyro_models.errors import InputError, InputWarning
 from numpyro_models.io import store
-from numpyro_models.muscle import reading
+from numpyro_models.muscle import loading
 from numpyro_models.muscle.geometry import patches
 from numpyro_models.spatial import Graph
 from tests.support.muscle import FORMULAS, awkward_table, fibres, load
@@ -215,7 +215,7 @@ def test_without_fascicles_both_cures_are_offered():
 
 def test_too_many_sections_are_refused_at_once():
     table = fibres(14).assign(section=lambda t: t.index)
-    with pytest.raises(InputError, match=f"limit is {reading.LIMITS['section']}"):
+    with pytest.raises(InputError, match=f"limit is {loading.LIMITS['section']}"):
         load(table)
 
 

@@ -1,6 +1,6 @@
 """The Cholesky factor of a banded matrix with a dense border.
 
-A mesh's precision is banded once its vertices are ordered, and the other effects add a border.
+A mesh's or a map's precision is banded once its nodes are ordered, and other effects add a border.
 The factorisation is a scan over narrow panels of columns, each a few small dense products.
 """
 
