@@ -54,7 +54,12 @@ def real_options(folder: Path) -> dict[str, Any]:
 def paper_size(args: argparse.Namespace) -> lesion.Data:
     if args.cohort:
         return lesion.load(args.cohort, FORMULA, **(real_options(args.data) if args.data else {}))
-    data, rng = lesion.simulate(250, voxel_size=1.9).data, np.random.default_rng(0)
+    return simulated(voxel_size=1.9)
+
+
+def simulated(voxel_size: float) -> lesion.Data:
+    """250 subjects, and 10 terms of which 6 are noise."""
+    data, rng = lesion.simulate(250, voxel_size=voxel_size).data, np.random.default_rng(0)
     frame = data.design.frame.assign(**{f"noise{i}": rng.normal(size=250) for i in range(6)})
     formula = " + ".join(["0", *frame.columns])
     return replace(data, design=replace(data.design, formula=formula, frame=frame))
@@ -182,6 +187,40 @@ def converge(args: argparse.Namespace, path: Path) -> None:
         fit = resume(folder, draws=draws, progress=False)
 
 
+def fine_run(path: Path, sampler: str) -> dict[str, Any]:
+    """One chain for a few sweeps, from the loaded data to a run folder with maps and report."""
+    warnings.simplefilter("ignore")
+    started, sampling = time.perf_counter(), []
+    with TemporaryDirectory() as folder:
+        fit = lesion.fit(
+            store.load(path, lesion.Data),
+            sampler=sampler,
+            chains=1,
+            warmup=4,
+            draws=2,
+            thin=4,
+            out=folder,
+            progress=lambda share: sampling.append(peak_gb()),
+        )
+    seconds = fit.info["seconds"]
+    return {
+        "seconds_per_iteration": seconds["sampling"] / 8,
+        "seconds": seconds | {"all": time.perf_counter() - started},
+        "peak_gb": {"sampling": sampling[-1], "all": peak_gb()},
+        "estimated_gb": fit.info["estimated_bytes"] / 1e9,
+    }
+
+
+def fine(args: argparse.Namespace) -> None:
+    """A simulated cohort at 1 mm."""
+    with TemporaryDirectory() as folder:
+        store.save(path := Path(folder, "cohort.npz"), data := simulated(1.0), compress=False)
+        show("fine", data=repr(data))
+        del data
+        for sampler in ("auto", "gibbs"):
+            show("fine", sampler=sampler, **in_new_process(fine_run, path, sampler))
+
+
 def firth(args: argparse.Namespace, path: Path) -> None:
     data, started = store.load(path, lesion.Data), time.perf_counter()
     converged = lesion.firth(data).converged
@@ -190,9 +229,10 @@ def firth(args: argparse.Namespace, path: Path) -> None:
 
 def main() -> None:
     large = {run.__name__: run for run in (sweep, memory, scaling, firth, converge)}
+    others = {"mixing": mixing, "fine": fine}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", default=["sweep", "memory"], help=" ".join([*large, "mixing"])
+        "names", nargs="*", default=["sweep", "memory"], help=" ".join([*large, *others])
     )
     parser.add_argument("--cohort", type=Path)
     parser.add_argument("--data", type=Path)
@@ -212,7 +252,7 @@ def main() -> None:
             )
             del data
         for name in args.names:
-            mixing(args) if name == "mixing" else large[name](args, path)
+            others[name](args) if name in others else large[name](args, path)
 
 
 if __name__ == "__main__":

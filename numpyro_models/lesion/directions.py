@@ -37,7 +37,7 @@ def fixed_fields(board: Board, means: jax.Array, precision: jax.Array) -> jax.Ar
     # In the basis, K falls apart into a scalar system per row. The last rows use the intercept's.
     intercept = dot(dot(constant, precision), constant) / len(board.x)
     weight = jnp.concatenate([basis.values, jnp.full((len(w) + 1, 1), intercept)])
-    right = [dot(basis.vectors.T, working), *(h * row for row in w), h.mean() * one]
+    right = [dot(basis.vectors.T, working), *(h * row for row in w), h.sum() / one.sum() * one]
     guess = [dot(basis.inverse, beta), *(0 * row for row in w), one]
     solved, _ = jax.scipy.sparse.linalg.cg(
         lambda u: weight * board.laplacian(u) + h * u,

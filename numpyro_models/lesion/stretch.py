@@ -140,7 +140,10 @@ def tune(
     bend = padded(bend.reshape(terms * size, -1))
     root = _inverse_root(gauss_newton)
     values, vectors = jnp.linalg.eigh(dot(dot(root.T, bend + bend.T), root))
-    root = dot(root, vectors) * jax.lax.rsqrt(jnp.maximum(jnp.abs(1 - values), floor))
+    # Symmetric, as many values tie, and rounding would otherwise choose among their vectors.
+    root = dot(
+        root, dot(vectors * jax.lax.rsqrt(jnp.maximum(jnp.abs(1 - values), floor)), vectors.T)
+    )
     root = dot(padded(jnp.kron(left, right.T), 1.0), root)
     return Tuning(fixed, jnp.where(jnp.isfinite(root).all(), root, 0))
 
