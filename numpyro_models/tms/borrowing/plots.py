@@ -28,6 +28,7 @@ def plot_visits(data: Data) -> Figure:
         ax.plot(*outline.T, color=COLOURS[1], linewidth=1)
         dots = draw_pulses(ax, pulses, size=min(30, 8000 / len(pulses)), vmin=low, vmax=high)
         ax.set(aspect="equal", title=literal(name[-30:]))
+        ax.locator_params(axis="x", nbins=3)
     for ax in axes.flat[len(panels) :]:
         ax.set_visible(False)
     figure.colorbar(dots, ax=axes, label=data.pulses.label, shrink=0.85)

@@ -1,7 +1,7 @@
 """The priors, and the parameters that are left once the Gaussian parts are integrated out."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -153,7 +153,7 @@ def hyperparameters(form: Form, scales: Scales) -> dict[str, Array]:
 def init_to_start(site: dict | None = None) -> Any:
     """A NumPyro init strategy: the middle of each prior, whatever the data's units."""
     if site is None:
-        return init_to_start
+        return partial(init_to_start)
     return site["infer"]["start"] if site["type"] == "sample" and not site["is_observed"] else None
 
 
