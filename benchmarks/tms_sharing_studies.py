@@ -1,6 +1,6 @@
 """The two experiments of Egbon (2023), section 6.3, on newly simulated data.
 
-`python -m benchmarks.tms_sharing_studies [table8 mixing knots table9] [--repeats N]`
+`python -m benchmarks.tms_sharing_studies [table8 mixing concentration knots table9] [--repeats N]`
 
 Hundreds of fits share one compiled loop, which takes the data as an argument.
 """
@@ -191,6 +191,17 @@ def mixing(repeats: int) -> None:
         )
 
 
+def concentration(repeats: int) -> None:
+    """Every replicate has a new field, which a concentration with a prior mean of 2 cannot give."""
+    priors = sharing.Priors(epsilon_a=5, epsilon_b=5, concentration_rate=0.01)
+    for epsilon in (0.0, 0.4, 0.8):
+        found = []
+        for seed in range(repeats):
+            draws = sample(first_experiment(epsilon, seed).data, priors, seed, 100, 200, 1)
+            found.append(estimate(draws["epsilon"][:, 0], epsilon))
+        show("concentration", repeats=repeats, **pd.DataFrame(found).mean())
+
+
 def knots(repeats: int) -> None:
     for count in (20, 70):
         found: dict[str, list[float]] = {"regular": [], "random": []}
@@ -227,7 +238,13 @@ def table9(_: int) -> None:
         show("table9", model=name, **errors(form, rows, draws), replicates_right=right)
 
 
-PARTS = {"table8": (table8, 100), "mixing": (mixing, 8), "knots": (knots, 4), "table9": (table9, 1)}
+PARTS = {
+    "table8": (table8, 100),
+    "mixing": (mixing, 8),
+    "concentration": (concentration, 8),
+    "knots": (knots, 4),
+    "table9": (table9, 1),
+}
 
 
 def main() -> None:

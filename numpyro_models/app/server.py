@@ -14,8 +14,8 @@ from numpyro_models.app.uploads import Source
 from numpyro_models.app.work import Problem
 from numpyro_models.errors import InputError
 from numpyro_models.report import Picture
+from numpyro_models.tms import plots
 from numpyro_models.tms.mapping import Priors
-from numpyro_models.tms.plots import plot_pulses
 
 # A fit uses every core, so fits take turns.
 _FITS = ThreadPoolExecutor(1)
@@ -167,7 +167,7 @@ def server(input: Inputs, output: Outputs, session: Session) -> None:
     def pulses() -> Any:
         if (data := seen()) is None or data.pulses is None:
             return None
-        figure = plot_pulses(data.pulses, input.replicate())
+        figure = plots.pulses(data.pulses, input.replicate())
         return views.blocks([Picture(figure, "The response at each pulse, and by target.")])
 
     @render.data_frame

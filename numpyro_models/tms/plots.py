@@ -16,7 +16,7 @@ _PAIR = (9.6, 4.3)
 _MOST_LABELS = 40
 
 
-def plot_pulses(pulses: Pulses, replicate: int | None = None) -> Figure:
+def pulses(pulses: Pulses, replicate: int | None = None) -> Figure:
     """The data on the map and by target. One replicate can be picked out."""
     figure, (left, right) = new_figure(1, 2, size=_PAIR)
     figure.colorbar(draw_pulses(left, pulses, size=26), label=pulses.label)
@@ -35,7 +35,7 @@ def plot_pulses(pulses: Pulses, replicate: int | None = None) -> Figure:
     return figure
 
 
-def plot_surface(surface: Surface) -> Figure:
+def surface(surface: Surface) -> Figure:
     """The expected response under the pulses, and its sd."""
     figure, (left, right) = new_figure(1, 2, size=_PAIR)
     draw_surface(left, surface)
@@ -44,7 +44,7 @@ def plot_surface(surface: Surface) -> Figure:
     return figure
 
 
-def plot_hotspot(surface: Surface, threshold: float = THRESHOLD) -> Figure:
+def hotspot(surface: Surface, threshold: float = THRESHOLD) -> Figure:
     """Where the peak may lie, and the chance of exceeding an amplitude."""
     figure, (left, right) = new_figure(1, 2, size=_PAIR)
     grid, density = surface.grid, surface.peak_probability
@@ -58,7 +58,7 @@ def plot_hotspot(surface: Surface, threshold: float = THRESHOLD) -> Figure:
     return figure
 
 
-def plot_residuals(pulses: Pulses, residuals: np.ndarray) -> Figure:
+def residuals(pulses: Pulses, residuals: np.ndarray) -> Figure:
     """Quantile residuals against the normal distribution, and on the map."""
     figure, (left, right) = new_figure(1, 2, size=_PAIR)
     ranks = np.arange(1, len(residuals) + 1)
@@ -118,3 +118,5 @@ def _mark_hotspot(ax: Axes, surface: Surface) -> None:
 def _frame(ax: Axes, pulses: Pulses, title: str) -> None:
     suffix = "" if pulses.plane.projection == "xy" else " in the tangent plane"
     ax.set(aspect="equal", title=literal(title), xlabel=f"x{suffix}", ylabel=f"y{suffix}")
+    if np.abs(pulses.points[:, 0]).max() >= 1000:  # long labels would run into each other
+        ax.locator_params(axis="x", nbins=3)

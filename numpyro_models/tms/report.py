@@ -44,12 +44,12 @@ def hotspot_section(
 ) -> Section:
     maps = [
         Picture(
-            plots.plot_surface(surface),
+            plots.surface(surface),
             "The surface, with the pulses in the same colours. The cross is the hotspot, and the "
             "line bounds the 95% credible region for where the peak lies.",
         ),
         Picture(
-            plots.plot_hotspot(surface, threshold),
+            plots.hotspot(surface, threshold),
             "The probability that the peak is at each place, and that one more pulse there would "
             f"exceed an amplitude of {threshold:g}.",
         ),
@@ -82,7 +82,7 @@ def criteria_section(pulses: Pulses, scores: Criteria, residuals: np.ndarray | N
             "If the model suits the data, the residuals show no patches on the map and follow the "
             "line, a little less steeply since the fit has seen them."
         )
-        blocks.append(Picture(plots.plot_residuals(pulses, residuals), caption))
+        blocks.append(Picture(plots.residuals(pulses, residuals), caption))
     return Section("How well it fits", blocks)
 
 

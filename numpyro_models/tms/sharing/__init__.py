@@ -1,5 +1,7 @@
 """What the maps of several subjects have in common (Egbon 2023, chapter 6)."""
 
+from numpyro_models.inference.simulation import Simulation
+from numpyro_models.tms.sharing import plots
 from numpyro_models.tms.sharing.analysis import (
     criteria,
     hotspots,
@@ -17,7 +19,7 @@ from numpyro_models.tms.sharing.loading import load
 from numpyro_models.tms.sharing.model import model
 from numpyro_models.tms.sharing.prediction import predict
 from numpyro_models.tms.sharing.priors import Priors
-from numpyro_models.tms.sharing.simulate import Simulation, simulate
+from numpyro_models.tms.sharing.simulate import simulate
 from numpyro_models.tms.sharing.spec import SPEC, fit
 
 __all__ = [
@@ -32,6 +34,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "model",
+    "plots",
     "predict",
     "replicates",
     "residuals",

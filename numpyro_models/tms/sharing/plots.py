@@ -16,7 +16,7 @@ _PAIR = (9.6, 4.3)
 _PER_ROW = 3
 
 
-def plot_replicates(fit: Fit) -> Figure:
+def replicates(fit: Fit) -> Figure:
     """Each replicate's probability of being shared, and each pair's of having one atom."""
     data, table = fit.data, analysis.replicates(fit)
     figure, (left, right) = new_figure(1, 2, size=_PAIR)
@@ -39,7 +39,7 @@ def plot_replicates(fit: Fit) -> Figure:
     return figure
 
 
-def plot_shared_surface(fit: Fit) -> Figure:
+def shared_surface(fit: Fit) -> Figure:
     """The shared field about its mean, and its sd, in the common plane."""
     shared = analysis.shared_surface(fit)
     figure, axes = new_figure(1, 2, size=_PAIR)
@@ -56,7 +56,7 @@ def plot_shared_surface(fit: Fit) -> Figure:
     return figure
 
 
-def plot_surfaces(fit: Fit) -> Figure:
+def surfaces(fit: Fit) -> Figure:
     """For each subject, the expected response with its hotspot, and under it the exceedance."""
     data, threshold = fit.data, fit.options["threshold"]
     columns = min(len(data.subjects), _PER_ROW)
@@ -77,7 +77,7 @@ def plot_surfaces(fit: Fit) -> Figure:
     return figure
 
 
-def plot_alignment(data: Data) -> Figure:
+def alignment(data: Data) -> Figure:
     """Every subject's pulses in the common plane, and the knots."""
     figure, ax = new_figure(size=(6.4, 4.6))
     for j, (rows, name) in enumerate(zip(data.rows, _short(data.subjects), strict=True)):
@@ -92,7 +92,7 @@ def plot_alignment(data: Data) -> Figure:
     return figure
 
 
-def plot_effects(fit: Fit) -> Figure | None:
+def effects(fit: Fit) -> Figure | None:
     """Each subject's replicate intercepts and smooth, with 95% bands; None without either."""
     data, curves = fit.data, {}
     if "replicate" in data.effects.estimated:
@@ -124,3 +124,5 @@ def _short(names: list[str]) -> list[str]:
 
 def _frame(ax: Axes, title: str) -> None:
     ax.set(aspect="equal", title=title, xlabel="aligned x", ylabel="aligned y")
+    if np.abs(ax.get_xlim()).max() >= 1000:
+        ax.locator_params(axis="x", nbins=3)

@@ -1,12 +1,9 @@
 """The priors, and their defaults on the scale of the data."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from numpyro_models.errors import InputError
+from numpyro_models.inference.priors import check_fields
 from numpyro_models.tms.sharing.data import Data
 
 
@@ -45,13 +42,7 @@ class Priors:
     coefficient_sd: float | None = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            most = 1 if name.endswith("probability") else np.inf
-            if value is None and getattr(Priors, name) is None:
-                continue
-            if not (isinstance(value, Real) and 0 < float(value) < most):
-                kind = "a number between 0 and 1" if most == 1 else "a positive number"
-                raise InputError(f"The prior's {name} is {value!r}. Give {kind}.")
+        check_fields(self)
 
     def scaled(self, data: Data) -> Any:
         """These priors with a number in the place of each None."""

@@ -34,7 +34,7 @@ def sections(fit: Fit) -> list[Section]:
     return [
         _sharing_section(fit),
         _map_section(fit),
-        Section("Data and model", [describe(data), Picture(plots.plot_alignment(data), caption)]),
+        Section("Data and model", [describe(data), Picture(plots.alignment(data), caption)]),
         _parameter_section(fit),
         criteria_section(aligned, analysis.criteria(fit), analysis.residuals(fit)),
     ]
@@ -94,13 +94,13 @@ def _sharing_section(fit: Fit) -> Section:
             summary,
         ]
     caption = "Each subject's replicates, in order."
-    blocks.append(Picture(plots.plot_replicates(fit), caption))
+    blocks.append(Picture(plots.replicates(fit), caption))
     if np.isfinite((shared := analysis.shared_surface(fit)).mean).all():
         caption = (
             "The mean map of the shared replicates, given that there are any, which has "
             f"probability {shared.probability:.2f}."
         )
-        blocks.append(Picture(plots.plot_shared_surface(fit), caption))
+        blocks.append(Picture(plots.shared_surface(fit), caption))
     return Section("What is shared", blocks)
 
 
@@ -120,7 +120,7 @@ def _map_section(fit: Fit) -> Section:
         "bounds the 95% credible region for where the peak lies. Under each is its exceedance."
     )
     table = table.dropna(axis=1, how="all").round({"exceedance": 2}).rename_axis("subject")
-    return Section("Each subject's map", [text, table, Picture(plots.plot_surfaces(fit), caption)])
+    return Section("Each subject's map", [text, table, Picture(plots.surfaces(fit), caption)])
 
 
 def _parameter_section(fit: Fit) -> Section:
@@ -131,6 +131,6 @@ def _parameter_section(fit: Fit) -> Section:
         "smoothness follow their priors.",
         table[["mean", "sd", "lower", "upper"]],
     ]
-    if figure := plots.plot_effects(fit):
+    if figure := plots.effects(fit):
         blocks.append(Picture(figure, "Posterior means with 95% intervals."))
     return Section("Parameters", blocks)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_models.errors import InputError
-from numpyro_models.tms.sharing.data import Data
+from numpyro_models.inference.simulation import Simulation
 from numpyro_models.tms.sharing.loading import load
 
 _CENTRE, _WIDTH = np.array([-40.0, -12.0]), 48.0
@@ -38,13 +38,6 @@ class Truth:
     @staticmethod
     def bump(from_peak: np.ndarray) -> np.ndarray:
         return np.log(_GAIN) * np.exp(-np.sum(from_peak**2, axis=-1) / (2 * _PEAK_SD**2))
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    data: Data
-    truth: Truth
-    table: pd.DataFrame
 
 
 def simulate(

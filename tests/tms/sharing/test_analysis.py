@@ -128,7 +128,7 @@ def test_effects_add_up_to_the_predictor(fit, table):
         tilt, curve = table.tilt.to_numpy()[rows], curves.xs(name)["mean"]
         expected = beta[j, 0] * (tilt - tilt.mean()) + np.interp(tilt, curve.index, curve)
         np.testing.assert_allclose(rest[rows], expected, atol=1e-3)
-    assert len(plots.plot_effects(fit).axes) == 2
+    assert len(plots.effects(fit).axes) == 2
 
 
 def test_the_likelihood_is_of_the_amplitude_and_censored_at_the_floor(fit, table):
