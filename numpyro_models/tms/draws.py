@@ -18,6 +18,11 @@ def thinned(fit: Fit, *, rows: int = 1) -> dict[str, np.ndarray]:
     return fit.take(fit.picks(min(MOST_DRAWS, _MOST_VALUES // rows)))
 
 
+def means(fit: Fit) -> dict[str, np.ndarray]:
+    """The posterior means, in the shape of a single draw."""
+    return {name: draws.mean(axis=0, keepdims=True) for name, draws in thinned(fit).items()}
+
+
 def bands(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
     """The `mean` and the central 95% interval of each column."""
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)

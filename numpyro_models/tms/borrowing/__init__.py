@@ -1,5 +1,6 @@
 """A motor map that borrows from earlier visits (Egbon 2023, chapter 5)."""
 
+from numpyro_models.tms.borrowing import plots
 from numpyro_models.tms.borrowing.analysis import (
     borrowed,
     criteria,
@@ -31,6 +32,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "model",
+    "plots",
     "predict",
     "residuals",
     "simulate",

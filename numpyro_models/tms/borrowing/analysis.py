@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -14,11 +13,10 @@ from numpyro_models.inference import Fit
 from numpyro_models.inference import criteria as scoring
 from numpyro_models.spatial.knots import union
 from numpyro_models.tms.borrowing.prediction import predictor
-from numpyro_models.tms.draws import Draws, bands, thinned
+from numpyro_models.tms.draws import Draws, bands, means, thinned
 from numpyro_models.tms.geometry import GRID_POINTS, Grid
-from numpyro_models.tms.surface import Hotspot, Surface
-
-_SURFACES: WeakKeyDictionary[Fit, Surface] = WeakKeyDictionary()
+from numpyro_models.tms.results import SingleMap
+from numpyro_models.tms.surface import Surface
 
 
 def borrowed(fit: Fit) -> pd.DataFrame:
@@ -46,29 +44,17 @@ def borrowed(fit: Fit) -> pd.DataFrame:
     return bands(np.column_stack(list(rows.values())) if rows else np.zeros((1, 0)), index)
 
 
-def surface(fit: Fit) -> Surface:
-    """Draws of the current expected response over the mapped windows, at the current pulses'
-    average covariates. It is computed once per fit."""
-    if fit not in _SURFACES:
-        data, draws = fit.data, thinned(fit)
-        pulses, grid = data.pulses, _grid(data.windows)
-        lifted = pulses.plane.to_device(grid.points)
-        bases = data.additive.typical(grid.points, lifted, pulses.device, slice(len(pulses)))
-        _SURFACES[fit] = Surface.gaussian(pulses, grid, predictor(bases, draws), draws["noise_sd"])
-    return _SURFACES[fit]
+def _surface(fit: Fit) -> Surface:
+    """Of the current visit, over all the mapped windows."""
+    data, draws = fit.data, thinned(fit)
+    pulses, grid = data.pulses, _grid(data.windows)
+    lifted = pulses.plane.to_device(grid.points)
+    bases = data.additive.typical(grid.points, lifted, pulses.device, slice(len(pulses)))
+    return Surface.gaussian(pulses, grid, predictor(bases, draws), draws["noise_sd"])
 
 
-def hotspot(fit: Fit, *, threshold: float | None = None, active: float | None = None) -> Hotspot:
-    """The hotspot, centre of gravity and active area. The amplitudes default to the fit's."""
-    return surface(fit).hotspot(
-        fit.options["threshold"] if threshold is None else threshold,
-        fit.options["active"] if active is None else active,
-    )
-
-
-def exceedance(fit: Fit, threshold: float) -> float:
-    """The probability that the next pulse at the hotspot exceeds this amplitude."""
-    return hotspot(fit, threshold=threshold).exceedance
+MAP = SingleMap(_surface)
+surface, hotspot, exceedance = MAP.surface, MAP.hotspot, MAP.exceedance
 
 
 def smooth_effect(fit: Fit) -> pd.DataFrame:
@@ -81,7 +67,7 @@ def smooth_effect(fit: Fit) -> pd.DataFrame:
 
 def residuals(fit: Fit) -> np.ndarray:
     """Each current pulse's residual at the posterior mean, in sds of the noise."""
-    return scoring.quantile_residuals(_pulses(fit, _means(fit)).cdf(fit.data.pulses.response)[0])
+    return scoring.quantile_residuals(_pulses(fit, means(fit)).cdf(fit.data.pulses.response)[0])
 
 
 def log_likelihood(fit: Fit) -> np.ndarray:
@@ -91,7 +77,7 @@ def log_likelihood(fit: Fit) -> np.ndarray:
 
 def criteria(fit: Fit) -> scoring.Criteria:
     """DIC, WAIC, CPO and PSIS-LOO of the current pulses, comparable with a `mapping` fit's."""
-    return scoring.criteria(log_likelihood(fit), _log_likelihood(fit, _means(fit))[0])
+    return scoring.criteria(log_likelihood(fit), _log_likelihood(fit, means(fit))[0])
 
 
 def _grid(windows: list[np.ndarray]) -> Grid:
@@ -101,10 +87,6 @@ def _grid(windows: list[np.ndarray]) -> Grid:
     grid = Grid.covering(points, int(GRID_POINTS * min(emptiness, 100)))
     within = shapely.intersects_xy(area.buffer(0.75 * grid.step), *np.meshgrid(grid.x, grid.y))
     return replace(grid, inside=within)
-
-
-def _means(fit: Fit) -> Draws:
-    return {name: draws.mean(axis=0, keepdims=True) for name, draws in thinned(fit).items()}
 
 
 def _pulses(fit: Fit, draws: Draws) -> Any:

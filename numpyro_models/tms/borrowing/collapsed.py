@@ -41,7 +41,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, visit: Visit, coefficient_mean: np.ndarray) -> "Rows":
         centred = visit.response - visit.bases.linear @ coefficient_mean
-        triangle = np.linalg.qr(np.column_stack([*visit.bases, centred]), mode="r")
+        triangle = np.linalg.qr(np.column_stack([*visit.bases, centred])).R
         square = np.pad(triangle, [(0, triangle.shape[1] - len(triangle)), (0, 0)])
         columns = np.split(square, np.cumsum([part.shape[1] for part in visit.bases]), axis=1)
         return cls._make([*columns, np.float64(len(centred))])

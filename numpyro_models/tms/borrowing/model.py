@@ -53,11 +53,11 @@ def model(data: Data, priors: Priors | None = None, *, observed: bool = True) ->
             )
         if form.is_commensurate:
             its |= _commensurate(k, data, visit, form, hyper, noise_sd, sds, effects)
-            power, sd = 1.0, noise_sd * hyper["history_noise_ratio"][k]
+            sd = noise_sd * hyper["history_noise_ratio"][k]
         else:
-            power = hyper["omega"][k] if form.prior == "power" else 1.0
             sd = noise_sd / np.sqrt(priors.history_precision)
         likelihood = dist.Normal(_predictor(visit, its), sd).log_prob(visit.response)
+        power = hyper["omega"][k] if form.prior == "power" else 1.0
         numpyro.factor(f"history_{k}", power * likelihood.sum())
     if observed and form.is_normalised:
         numpyro.factor("normaliser", -log_normaliser(Summary.of(data, priors), hyper))

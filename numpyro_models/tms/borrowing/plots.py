@@ -14,7 +14,7 @@ from numpyro_models.tms.plots import draw_pulses
 _ACROSS = 3
 
 
-def plot_visits(data: Data) -> Figure:
+def visits(data: Data) -> Figure:
     """Each set of pulses in the same colours, with its knots and the current window."""
     panels = [("Current", data.pulses, data.additive.knots)]
     panels += [(name, data.histories[name], visit.knots) for name, visit in data.earlier.items()]
@@ -35,7 +35,7 @@ def plot_visits(data: Data) -> Figure:
     return figure
 
 
-def plot_borrowing(fit: Fit) -> Figure:
+def borrowing(fit: Fit) -> Figure:
     """The posterior of each history's share, and of its power or its field's correlation."""
     panels = {"Share of the information": fit.draws("borrowed")}
     if "omega" in fit.posterior:
@@ -57,7 +57,7 @@ def plot_borrowing(fit: Fit) -> Figure:
     return figure
 
 
-def plot_smooth(fit: Fit) -> Figure:
+def smooth(fit: Fit) -> Figure:
     """The smooth's posterior mean and 95% band."""
     figure, ax = new_figure(size=(5.5, 3.2))
     curve = analysis.smooth_effect(fit)

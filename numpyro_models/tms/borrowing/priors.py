@@ -1,8 +1,8 @@
 """The priors, and the parameters that are left once the Gaussian parts are integrated out."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, partial
-from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jax import Array
 from scipy import special
 
 from numpyro_models.errors import InputError
+from numpyro_models.inference.priors import PROBABILITY, Rule, check_fields
 from numpyro_models.tms.borrowing.data import Data
 
 
@@ -59,18 +60,12 @@ class Priors:
     commensurability_log_sd: float = 1.5
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is None and name in ("response_mean", "noise_scale", "range_median", "omega"):
-                continue
-            number = float(value) if isinstance(value, Real) else np.nan
-            fits, kind = {
-                "response_mean": (np.isfinite(number), "a number"),
-                "omega": (0 <= number <= 1, "a number from 0 to 1"),
-                "omega_mean": (0 < number < 1, "a number between 0 and 1"),
-                "omega_hyperprior": (isinstance(value, bool), "true or false"),
-            }.get(name, (0 < number < np.inf, "a positive number"))
-            if not fits:
-                raise InputError(f"The prior's {name} is {value!r}. Give {kind}.")
+        check_fields(
+            self,
+            response_mean=Rule(math.isfinite, "a number"),
+            omega=Rule(lambda power: 0 <= power <= 1, "a number from 0 to 1"),
+            omega_mean=PROBABILITY,
+        )
         if self.omega_variance >= (most := self.omega_mean * (1 - self.omega_mean)):
             raise InputError(f"With that omega_mean, give an omega_variance under {most:.3g}.")
 

@@ -10,6 +10,7 @@ from numpyro_models.report import Picture, Section
 from numpyro_models.spatial.knots import union
 from numpyro_models.tms.borrowing import analysis, plots
 from numpyro_models.tms.report import criteria_section, hotspot_section
+from numpyro_models.tms.results import levels
 
 PRIOR_NAMES = {
     "power": "the power prior",
@@ -22,8 +23,8 @@ _SHOWN = ("range", "smoothness", "field_sd", "noise_sd", "smooth_sd", "beta", "c
 
 
 def sections(fit: Fit) -> list[Section]:
-    data, options, surface = fit.data, fit.options, analysis.surface(fit)
-    hotspot = hotspot_section(surface, options["threshold"], options["active"])
+    data, surface = fit.data, analysis.surface(fit)
+    hotspot = hotspot_section(surface, *levels(fit))
     gap = union([data.pulses.points]).distance(shapely.Point(surface.peak))
     if gap > data.additive.knots.spacing / 2:
         warning = "The hotspot is outside the current window, and rests on the history alone."
@@ -66,7 +67,7 @@ def _borrowing_section(fit: Fit) -> Section:
             "parameters. Even a discounted history has a large one if it covers places that the "
             "current pulses do not."
         )
-        blocks += [Picture(plots.plot_borrowing(fit), caption), analysis.borrowed(fit)]
+        blocks += [Picture(plots.borrowing(fit), caption), analysis.borrowed(fit)]
     return Section("How much was borrowed", blocks)
 
 
@@ -86,11 +87,11 @@ def _model_section(fit: Fit) -> Section:
     table = fit.summary[names.isin(_SHOWN) | names.str.startswith("history_")]
     blocks: list[str | Picture | pd.DataFrame] = [
         text,
-        Picture(plots.plot_visits(data), caption),
+        Picture(plots.visits(data), caption),
         table[["mean", "sd", "lower", "upper"]],
     ]
     if additive.smooth:
-        blocks.append(Picture(plots.plot_smooth(fit), "The posterior mean and its 95% band."))
+        blocks.append(Picture(plots.smooth(fit), "The posterior mean and its 95% band."))
     return Section("Data and model", blocks)
 
 

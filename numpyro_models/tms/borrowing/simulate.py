@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_models.errors import InputError
-from numpyro_models.tms.borrowing.data import Data
+from numpyro_models.inference import simulation
 from numpyro_models.tms.borrowing.loading import load
 from numpyro_models.tms.phantom import CENTRE, WIDTH, Truth
 
@@ -16,12 +16,9 @@ _INTENSITY_EFFECT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class Simulation(simulation.Simulation):
     """`table` and `truth` are the current visit's, and `history` has a table per earlier one."""
 
-    data: Data
-    truth: Truth
-    table: pd.DataFrame
     history: list[pd.DataFrame]
 
 
@@ -72,9 +69,9 @@ def simulate(
 
 
 def write_example(folder: Path, seed: int) -> dict[str, Any]:
-    simulation = simulate(seed=seed)
+    made = simulate(seed=seed)
     current, earlier = folder / "current.csv", folder / "earlier.csv"
-    simulation.table.to_csv(current, index=False)
-    simulation.history[0].to_csv(earlier, index=False)
+    made.table.to_csv(current, index=False)
+    made.history[0].to_csv(earlier, index=False)
     flags = {"history": [earlier], "formula": "tilt + intensity", "current_only": ["intensity"]}
     return {"table": current, **flags}

@@ -17,6 +17,7 @@ from numpyro_models.tms.borrowing.data import Data
 from numpyro_models.tms.borrowing.model import model
 from numpyro_models.tms.borrowing.priors import Priors, init_to_start
 from numpyro_models.tms.borrowing.simulate import write_example
+from numpyro_models.tms.results import check_levels
 from numpyro_models.tms.surface import ACTIVE, OUTPUTS, THRESHOLD
 
 _PER_HISTORY = ("noise_sd", "range", "smoothness", "field_sd")
@@ -30,8 +31,7 @@ def target(
     threshold: float = THRESHOLD,
     active: float = ACTIVE,
 ) -> Target:
-    data.pulses.to_response(threshold, "--threshold")
-    data.pulses.to_response(active, "--active")
+    check_levels(data.pulses, threshold, active)
     # As arrays even its scalars stay out of the compiled code, which like data can then share.
     summary, to_beta = jax.device_put(Summary.of(data, priors)), data.additive.to_beta
 
@@ -71,10 +71,6 @@ def target(
     )
 
 
-def _write_outputs(fit: Fit, folder: Path) -> None:
-    analysis.surface(fit).write(folder, fit.options["threshold"], fit.options["active"])
-
-
 SPEC = ModelSpec(
     name="tms-borrow",
     title="TMS motor map, borrowing from earlier visits",
@@ -84,7 +80,7 @@ SPEC = ModelSpec(
     report=report.sections,
     write_example=write_example,
     outputs=OUTPUTS,
-    write_outputs=_write_outputs,
+    write_outputs=analysis.MAP.write,
     predict=prediction.predict,
     program=model,
     outcome="response",

@@ -1,6 +1,7 @@
 """The motor map of one TMS session, and its hotspot (Egbon 2023, chapter 4)."""
 
 from numpyro_models.tms.checking import check
+from numpyro_models.tms.mapping import plots
 from numpyro_models.tms.mapping.analysis import (
     criteria,
     exceedance,
@@ -32,6 +33,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "model",
+    "plots",
     "predict",
     "random_effects",
     "residuals",

@@ -1,45 +1,40 @@
 """The results of a fit: surface, hotspot, effects, residuals and criteria."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 import pandas as pd
 
 from numpyro_models.errors import InputError
 from numpyro_models.inference import Fit
 from numpyro_models.inference import criteria as scoring
-from numpyro_models.tms.draws import Draws, bands, thinned
+from numpyro_models.tms.draws import bands, means, thinned
 from numpyro_models.tms.geometry import Grid
 from numpyro_models.tms.mapping import prediction
 from numpyro_models.tms.mapping.data import LATTICES, Data
 from numpyro_models.tms.mapping.families import expected, frozen
-from numpyro_models.tms.surface import Hotspot, Surface
-
-_SURFACES: WeakKeyDictionary[Fit, Surface] = WeakKeyDictionary()
-
-
-def surface(fit: Fit) -> Surface:
-    """Draws of the expected response over the pulses' convex hull. It is computed once per fit.
-
-    Covariates are at their averages and random intercepts at zero. The next pulse gets random
-    intercepts of its own.
-    """
-    if fit not in _SURFACES:
-        _SURFACES[fit] = _surface(fit.data, thinned(fit))
-    return _SURFACES[fit]
+from numpyro_models.tms.results import SingleMap
+from numpyro_models.tms.surface import Surface
 
 
-def hotspot(fit: Fit, *, threshold: float | None = None, active: float | None = None) -> Hotspot:
-    """The hotspot, centre of gravity and active area. The amplitudes default to the fit's."""
-    return surface(fit).hotspot(
-        fit.options["threshold"] if threshold is None else threshold,
-        fit.options["active"] if active is None else active,
+def _surface(fit: Fit) -> Surface:
+    """Random intercepts are at zero, and the next pulse gets new ones."""
+    data, draws = fit.data, thinned(fit)
+    grid = Grid.covering(data.pulses.points)
+    predictor = prediction.on_grid(data, draws, grid.points)
+    spread, new_groups = prediction.dispersion(data, draws), np.zeros((1, 1))
+    if data.effects.groups:
+        sd = np.linalg.norm(draws["group_sd"], axis=1, keepdims=True)
+        new_groups = np.random.default_rng(1).normal(0, sd)
+    return Surface(
+        data.pulses,
+        grid,
+        expected(data.family, predictor, spread),
+        lambda at: frozen(data.family, predictor[:, at] + new_groups, spread),
+        data.nodes[data.locate(grid.points).index[:, 0]] if data.field in LATTICES else None,
     )
 
 
-def exceedance(fit: Fit, threshold: float) -> float:
-    """The probability that the next pulse at the hotspot exceeds this amplitude."""
-    return hotspot(fit, threshold=threshold).exceedance
+MAP = SingleMap(_surface)
+surface, hotspot, exceedance = MAP.surface, MAP.hotspot, MAP.exceedance
 
 
 def residuals(fit: Fit) -> np.ndarray:
@@ -80,25 +75,9 @@ def random_effects(fit: Fit) -> pd.DataFrame:
     return bands(fit.draws("group_effect"), fit.data.effects.levels)
 
 
-def _surface(data: Data, draws: Draws) -> Surface:
-    grid = Grid.covering(data.pulses.points)
-    predictor = prediction.on_grid(data, draws, grid.points)
-    spread, new_groups = prediction.dispersion(data, draws), np.zeros((1, 1))
-    if data.effects.groups:
-        sd = np.linalg.norm(draws["group_sd"], axis=1, keepdims=True)
-        new_groups = np.random.default_rng(1).normal(0, sd)
-    return Surface(
-        data.pulses,
-        grid,
-        expected(data.family, predictor, spread),
-        lambda at: frozen(data.family, predictor[:, at] + new_groups, spread),
-        data.nodes[data.locate(grid.points).index[:, 0]] if data.field in LATTICES else None,
-    )
-
-
 def _at_mean(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    means = {name: v.mean(axis=0, keepdims=True) for name, v in thinned(fit).items()}
-    return prediction.at_pulses(fit.data, means), prediction.dispersion(fit.data, means)
+    centre = means(fit)
+    return prediction.at_pulses(fit.data, centre), prediction.dispersion(fit.data, centre)
 
 
 def _log_likelihood(data: Data, predictor: np.ndarray, spread: np.ndarray) -> np.ndarray:

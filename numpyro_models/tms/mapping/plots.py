@@ -10,7 +10,7 @@ from numpyro_models.tms.mapping import analysis
 PARAMETERS = ("range", "field_sd", "independent_sd", "rho", "noise_sd", "shape", "smooth_sd")
 
 
-def plot_parameters(fit: Fit) -> Figure:
+def parameters(fit: Fit) -> Figure:
     """The posterior of the range and of the other hyperparameters, with each median."""
     names = [name for name in PARAMETERS if name in fit.posterior]
     figure, axes = new_figure(1, len(names), size=(min(9.6, 3.2 * len(names)), 2.3), squeeze=False)
@@ -24,24 +24,24 @@ def plot_parameters(fit: Fit) -> Figure:
     return figure
 
 
-def plot_effects(fit: Fit) -> Figure | None:
+def effects(fit: Fit) -> Figure | None:
     """The smooth and each set of random intercepts, with 95% intervals; None without any."""
-    effects = fit.data.effects
-    if not (count := len(effects.groups) + bool(effects.smooth)):
+    terms = fit.data.effects
+    if not (count := len(terms.groups) + bool(terms.smooth)):
         return None
     figure, axes = new_figure(1, count, size=(min(9.6, 5.5 * count), 3.8), squeeze=False)
-    for ax, name in zip(axes.flat, effects.groups, strict=False):
+    for ax, name in zip(axes.flat, terms.groups, strict=False):
         table = analysis.random_effects(fit).xs(name).sort_values("mean")
         ax.vlines(range(len(table)), table["lower"], table["upper"], color=COLOURS[5])
         ax.plot(table["mean"].to_numpy(), "o", markersize=3)
         labels = [literal(label[-24:]) for label in table.index] if len(table) <= 40 else []
         ax.set_xticks(range(len(labels)), labels, rotation=90, fontsize=7)
         ax.set_title(literal(f"Random intercepts: {name}"))
-    if effects.smooth:
+    if terms.smooth:
         ax, curve = axes[0, -1], analysis.smooth_effect(fit)
         ax.fill_between(curve.index, curve["lower"], curve["upper"], color=COLOURS[5], alpha=0.4)
         ax.plot(curve["mean"])
-        ax.set(title="Smooth effect", xlabel=literal(effects.smooth))
+        ax.set(title="Smooth effect", xlabel=literal(terms.smooth))
     for ax in axes.flat:
         ax.axhline(0, color="0.5", linewidth=0.8)
     axes[0, 0].set_ylabel("effect on the predictor")

@@ -6,10 +6,11 @@ import pandas as pd
 from numpyro_models.inference import Fit
 from numpyro_models.io.text import counted
 from numpyro_models.report import Picture, Section
+from numpyro_models.tms import plots as maps
 from numpyro_models.tms.mapping import analysis, plots
 from numpyro_models.tms.mapping.data import Data
-from numpyro_models.tms.plots import plot_pulses
 from numpyro_models.tms.report import criteria_section, hotspot_section
+from numpyro_models.tms.results import levels
 
 FIELD_NAMES = {
     "spde": "SPDE",
@@ -21,11 +22,11 @@ FIELD_NAMES = {
 
 
 def sections(fit: Fit) -> list[Section]:
-    pulses, options = fit.data.pulses, fit.options
+    pulses = fit.data.pulses
     caption = "The pulses as they were modelled. A censored one is drawn at the floor."
     return [
-        hotspot_section(analysis.surface(fit), options["threshold"], options["active"]),
-        Section("Data and model", [describe(fit.data), Picture(plot_pulses(pulses), caption)]),
+        hotspot_section(analysis.surface(fit), *levels(fit)),
+        Section("Data and model", [describe(fit.data), Picture(maps.pulses(pulses), caption)]),
         _parameter_section(fit),
         criteria_section(pulses, analysis.criteria(fit), analysis.residuals(fit)),
     ]
@@ -79,7 +80,7 @@ def _parameter_section(fit: Fit) -> Section:
             "leaves that to the field."
         )
     blocks.append(parameter_table(fit))
-    blocks.append(Picture(plots.plot_parameters(fit), "Posterior draws, and their medians."))
-    if figure := plots.plot_effects(fit):
+    blocks.append(Picture(plots.parameters(fit), "Posterior draws, and their medians."))
+    if figure := plots.effects(fit):
         blocks.append(Picture(figure, "Posterior means with 95% intervals."))
     return Section("Parameters", blocks)

@@ -1,6 +1,5 @@
 """How the runner and the command line see the model, and `fit`."""
 
-from pathlib import Path
 from typing import Unpack
 
 from numpyro.infer import NUTS, init_to_value
@@ -22,6 +21,7 @@ from numpyro_models.tms.mapping.data import Data
 from numpyro_models.tms.mapping.model import Priors, coefficient_prior, hyperpriors, model, watched
 from numpyro_models.tms.mapping.sampler import build, build_laplace
 from numpyro_models.tms.mapping.simulate import write_example
+from numpyro_models.tms.results import check_levels
 from numpyro_models.tms.surface import ACTIVE, OUTPUTS, THRESHOLD
 
 
@@ -33,8 +33,7 @@ def target(
     threshold: float = THRESHOLD,
     active: float = ACTIVE,
 ) -> Target:
-    data.pulses.to_response(threshold, "--threshold")
-    data.pulses.to_response(active, "--active")
+    check_levels(data.pulses, threshold, active)
     if sampler == "auto":
         kernel, defaults = StepKernel(build), _run_length(data, priors)
     elif sampler == "laplace":
@@ -82,10 +81,6 @@ def _run_length(data: Data, priors: Priors) -> Settings:
     return Settings(warmup=150 * thin, draws=750, thin=thin)
 
 
-def _write_outputs(fit: Fit, folder: Path) -> None:
-    analysis.surface(fit).write(folder, fit.options["threshold"], fit.options["active"])
-
-
 SPEC = ModelSpec(
     name="tms",
     title="TMS motor map",
@@ -95,7 +90,7 @@ SPEC = ModelSpec(
     report=report.sections,
     write_example=write_example,
     outputs=OUTPUTS,
-    write_outputs=_write_outputs,
+    write_outputs=analysis.MAP.write,
     predict=prediction.predict,
     program=model,
     outcome="response",

@@ -1,0 +1,53 @@
+"""From a `Fit` to its surface and hotspot, whichever model it is of."""
+
+from collections.abc import Callable
+from pathlib import Path
+from weakref import WeakKeyDictionary
+
+from numpyro_models.inference import Fit
+from numpyro_models.tms.data import Pulses
+from numpyro_models.tms.surface import Hotspot, Surface
+
+
+def check_levels(pulses: Pulses, threshold: float, active: float) -> None:
+    """Refuse amplitudes that the modelled scale cannot hold, before any sampling."""
+    pulses.to_response(threshold, "--threshold")
+    pulses.to_response(active, "--active")
+
+
+def levels(
+    fit: Fit, threshold: float | None = None, active: float | None = None
+) -> tuple[float, float]:
+    """The two amplitudes of `Surface.hotspot`: as given, or else the fit's."""
+    return (
+        fit.options["threshold"] if threshold is None else threshold,
+        fit.options["active"] if active is None else active,
+    )
+
+
+class SingleMap:
+    """The results of a model that has one surface, which `build` makes from a fit."""
+
+    def __init__(self, build: Callable[[Fit], Surface]) -> None:
+        self._build = build
+        self._surfaces: WeakKeyDictionary[Fit, Surface] = WeakKeyDictionary()
+
+    def surface(self, fit: Fit) -> Surface:
+        """Draws of the expected response over the mapped area, at average covariates. It is
+        computed once per fit."""
+        if fit not in self._surfaces:
+            self._surfaces[fit] = self._build(fit)
+        return self._surfaces[fit]
+
+    def hotspot(
+        self, fit: Fit, *, threshold: float | None = None, active: float | None = None
+    ) -> Hotspot:
+        """The hotspot, centre of gravity and active area. The amplitudes default to the fit's."""
+        return self.surface(fit).hotspot(*levels(fit, threshold, active))
+
+    def exceedance(self, fit: Fit, threshold: float) -> float:
+        """The probability that the next pulse at the hotspot exceeds this amplitude."""
+        return self.hotspot(fit, threshold=threshold).exceedance
+
+    def write(self, fit: Fit, folder: Path) -> None:
+        self.surface(fit).write(folder, *levels(fit))
