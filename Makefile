@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Two workers with a thread each, as more only wait for each other. Tests of one file share fits.
 PYTEST := OPENBLAS_NUM_THREADS=1 PJRT_NPROC=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint notebooks validate
+.PHONY: demo test lint notebooks validate installation
 
 demo: $(VENV)/.installed
 	$(BIN)/numpyro-models demo
@@ -22,6 +22,9 @@ notebooks: $(VENV)/.installed-dev
 
 validate: $(VENV)/.installed-dev
 	$(PYTEST) -m validate $(TESTS)
+
+installation: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -m installation tests/test_installation.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -86,7 +86,9 @@ def test_the_sampling_loop_lowers_for_cuda_with_no_call_back_to_the_host(model):
 
     with jax.enable_x64(stored(model).spec.x64):
         assert not host_calls(program(model).advance)
-    with pytest.raises(ValueError, match=r"callback|lowering platform"):  # JAX itself refuses to export one
+    with pytest.raises(
+        ValueError, match=r"callback|lowering platform"
+    ):  # JAX itself refuses to export one
         host_calls(Hoisted(lambda x: jax.pure_callback(np.sin, x, x), np.float32(1)))
 
 

@@ -77,10 +77,12 @@ def _show(jobs: Sequence["cluster.JobStatus"], folder: Path) -> None:
         typer.echo(f"{job.name:{width}}  {job.state:8} {job.share:4.0%}  {job.detail}".rstrip())
     states = [job.state for job in jobs]
     typer.echo(", ".join(f"{states.count(state)} {state}" for state in dict.fromkeys(states)) + ".")
+    is_batch = (folder / BATCH).exists()
     if {"failed", "stopped"} & set(states):
-        typer.echo(f"Go on from the checkpoints with\n  numpyro-models submit {words}")
+        command = "submit" if is_batch else "resume"
+        typer.echo(f"Go on from the checkpoints with\n  numpyro-models {command} {words}")
         raise typer.Exit(1)
-    if set(states) == {"finished"}:
+    if is_batch and set(states) == {"finished"}:
         typer.echo(f"Merge the chains with\n  numpyro-models collect {words}")
 
 

@@ -61,7 +61,7 @@ def simulate(
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write simulated input files, and show the command that fits them."""
+    """Write simulated input files for a model."""
     from numpyro_models.cli import fitting
 
     fitting.simulate(model, out, seed, overwrite)
@@ -113,7 +113,7 @@ def predict(
 
 @app.command(**_DEFERRED)
 def classify(context: typer.Context) -> None:
-    """Tell subjects' groups from their lesion maps, by cross-validation."""
+    """Cross-validate telling groups apart by their lesions."""
     from numpyro_models.cli import extras
 
     extras.classify(context.args)
@@ -129,7 +129,7 @@ def check(context: typer.Context) -> None:
 
 @app.command(**_DEFERRED)
 def submit(context: typer.Context) -> None:
-    """Run a fit, or a TOML batch of fits, as jobs on Slurm or on this machine."""
+    """Run a fit or a batch of fits as jobs, here or on Slurm."""
     from numpyro_models.cli import batches
 
     batches.submit(context.args)
@@ -137,7 +137,7 @@ def submit(context: typer.Context) -> None:
 
 @app.command()
 def status(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A batch's folder.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A batch's folder, or a run's.")],
 ) -> None:
     """Show the progress and the failures of a batch's jobs."""
     from numpyro_models.cli import batches
@@ -153,7 +153,7 @@ def collect(
     out: Annotated[Path | None, typer.Option(help="For a batch, by default its own.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Merge the chains of a batch's jobs, or of separate runs, into one run folder."""
+    """Merge the chains of jobs or runs into one run folder."""
     from numpyro_models.cli import batches
 
     batches.collect(folders, out, overwrite)

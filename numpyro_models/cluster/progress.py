@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from numpyro_models.cluster import slurm
-from numpyro_models.cluster.layout import NOTE, Batch, Job
+from numpyro_models.cluster.layout import BATCH, NOTE, Batch, Job
 from numpyro_models.io import run_folder
 
 _WAITING = ("PENDING", "REQUEUED", "REQUEUE_HOLD", "SUSPENDED")
@@ -35,14 +35,29 @@ class JobStatus:
         return self.state in ("waiting", "running")
 
 
-def status(folder: str | os.PathLike[str], *, ours: bool = False) -> list[JobStatus]:
-    """Every job of the batch in `folder`. `ours` says that the caller holds the folder's lock."""
-    batch = Batch.read(Path(folder))
+def status(folder: str | os.PathLike[str]) -> list[JobStatus]:
+    """Every job of the batch in `folder`; or for a run folder, that run."""
+    folder = Path(folder)
+    if (folder / BATCH).exists() or not (folder / run_folder.INFO).exists():
+        batch = Batch.read(folder)
+        return statuses(batch, not batch.resources.on_slurm and run_folder.is_locked(folder))
+    state = "running" if run_folder.is_locked(folder) else "stopped"
+    if state == "stopped" and run_folder.read_info(folder)["finished"]:
+        return [JobStatus(str(folder), "finished", 1.0)]
+    return [JobStatus(str(folder), state, _saved_share(folder), "at its last checkpoint")]
+
+
+def share_done(folder: Path) -> float:
+    """Of one job's iterations."""
+    return _note(folder).get("share") or _saved_share(folder)
+
+
+def statuses(batch: Batch, under_way: bool = False) -> list[JobStatus]:
+    """`under_way` says that a process on this machine is working through the jobs."""
     unfinished = any(
         job.name in batch.slurm_ids and not batch.is_finished(job) for job in batch.jobs
     )
     queue = slurm.queue() if unfinished and shutil.which("squeue") else {}
-    under_way = not ours and not batch.resources.on_slurm and run_folder.is_locked(batch.folder)
     return [_status(batch, job, queue, under_way) for job in batch.jobs]
 
 
@@ -54,7 +69,7 @@ def _status(
     if batch.is_finished(job):
         return JobStatus(job.name, "finished", 1.0)
     note, (queued, reason) = _note(folder), queue.get(number, ("", ""))
-    share, log = note.get("share") or _saved_share(folder), f"See {batch.log_of(job)}"
+    share, log = share_done(folder), f"See {batch.log_of(job)}"
     if note.get("state") == "failed" and not (writing or queued in _WAITING):
         return JobStatus(job.name, "failed", share, f"{note['message']} {log}")
     if queued in _WAITING:

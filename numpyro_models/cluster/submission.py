@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, replace
@@ -14,10 +15,11 @@ from typing import Any
 from numpyro_models.cluster import slurm
 from numpyro_models.cluster.layout import BATCH, JOBS, LOGS, NOTE, Batch, Job
 from numpyro_models.cluster.preparation import prepare
-from numpyro_models.cluster.progress import JobStatus, status
+from numpyro_models.cluster.progress import JobStatus, share_done, status, statuses
 from numpyro_models.cluster.requests import read_batch
 from numpyro_models.cluster.resources import Resources
 from numpyro_models.errors import InputError, InputWarning
+from numpyro_models.inference import progress
 from numpyro_models.io import memory, run_folder
 from numpyro_models.io.text import counted, listing
 from numpyro_models.io.toml import read_toml
@@ -67,8 +69,9 @@ def resubmit(folder: str | os.PathLike[str], **resources: Any) -> list[JobStatus
     chosen = _resources(asdict(batch.resources), resources)
     _check_scheduler(chosen, folder)
     with run_folder.locked(folder):
-        active = [job.name for job in status(folder, ours=True) if job.is_active]
-        _launch(replace(Batch.read(folder), resources=chosen), skip=active)
+        batch = Batch.read(folder)
+        active = [job.name for job in statuses(batch) if job.is_active]
+        _launch(replace(batch, resources=chosen), skip=active)
     return status(folder)
 
 
@@ -106,7 +109,7 @@ def _check_free(folder: Path, overwrite: bool) -> None:
             f"{folder} already holds a batch. Choose another folder, continue it with "
             f"`numpyro-models submit {folder}`, or replace it with --overwrite."
         )
-    elif active := [job for job in status(folder, ours=True) if job.is_active]:
+    elif active := [job for job in statuses(Batch.read(folder)) if job.is_active]:
         raise InputError(
             f"{folder} has {counted(len(active), 'job')} still waiting or running. Cancel them "
             "first, or choose another folder."
@@ -139,9 +142,12 @@ def _run_here(batch: Batch, job: Job) -> None:
         subprocess.Popen(
             [*command, batch.folder_of(job), job.device], stdout=log, stderr=log, env=environment
         ) as process,
+        progress.reporter(True, share_done(batch.folder_of(job))) as report,
     ):
         try:
-            process.wait()
+            while process.poll() is None:
+                report(share_done(batch.folder_of(job)))
+                time.sleep(0.5)
         except KeyboardInterrupt:
             process.terminate()  # which makes it checkpoint
             process.wait()

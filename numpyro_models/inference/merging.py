@@ -36,7 +36,8 @@ def merge(folders: Sequence[Path], spec: ModelSpec | None, out: Path, overwrite:
 def _traits(folder: Path) -> dict[str, Any]:
     """All that two runs must share."""
     info = run_folder.read_info(folder)
-    options = {name: v for name, v in info["options"].items() if name not in _MAY_DIFFER}
+    own_first = reversed(info["options"].items())  # another sampler also has other lengths
+    options = {name: value for name, value in own_first if name not in _MAY_DIFFER}
     priors = {f"the prior {name}": value for name, value in info["priors"].items()}
     release = info["versions"]["numpyro-models"]
     return {"the model": info["model"], **options, **priors, "the release": release}

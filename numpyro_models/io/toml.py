@@ -1,5 +1,6 @@
 """TOML files: priors, and batches of fits."""
 
+import contextlib
 import dataclasses
 import tomllib
 from collections.abc import Mapping
@@ -12,16 +13,22 @@ from numpyro_models.io.provenance import Provenance
 from numpyro_models.io.text import listing
 
 T = TypeVar("T")
+_AS_TYPED = str.maketrans(
+    "\u00a0\u201c\u201d\u2018\u2019", " \"\"''"
+)  # what word processors replace
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     check_file(path)
+    text = read_text(path, Provenance())
     try:
-        return tomllib.loads(read_text(path, Provenance()))
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text)
+        return tomllib.loads(text.translate(_AS_TYPED))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Write lines such as `name = 1.5` or "
-            "`name = 'text'`, with plain quotes, and single ones around a path with backslashes."
+            "`name = 'text'`, with single quotes around a path with backslashes."
         ) from None
 
 

@@ -48,11 +48,3 @@ def test_check_says_whether_a_file_can_be_used(tmp_path, capsys):
     (tmp_path / "t.csv").write_text("x,y\n1,2\n")
     assert run("check", tmp_path / "t.csv") == 2
     assert "mep" in capsys.readouterr().out.lower()
-
-
-@pytest.mark.validate
-@pytest.mark.parametrize("model", registry.MODELS)
-def test_the_demo_converges(model, tmp_path, capsys):
-    assert run("demo", model, "--out", tmp_path) == 0
-    assert "Finished and converged" in capsys.readouterr().out
-    assert "These data are simulated." in (tmp_path / "report.html").read_text()

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from numpyro.infer import ESS, MCMC, NUTS, BarkerMH
 
-from numpyro_models import ConvergenceWarning, InputError, InputWarning, load_fit, resume
+from numpyro_models import ConvergenceWarning, InputError, InputWarning, cluster, load_fit, resume
 from numpyro_models.inference import StepKernel, Target, chains, checkpoint, sample
 from numpyro_models.io import run_folder
 from tests.support.toy import assert_same_run, autoregression, toy
@@ -154,6 +154,8 @@ sample(toy(), draws=700, out={str(tmp_path)!r}, **{RUN})
                 process.wait()
             time.sleep(0.02)
     assert process.returncode == -signal.SIGKILL
+    (left,) = cluster.status(tmp_path)
+    assert left.state == "stopped" and 0 < left.share < 1
     assert_same_run(resume(tmp_path, target=toy(), progress=False), unbroken)
 
 

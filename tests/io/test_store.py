@@ -47,6 +47,10 @@ def test_priors_from_toml(tmp_path):
     path = tmp_path / "priors.toml"
     path.write_bytes("df = 5\r\nalpha_sd = 2.5".encode("utf-8-sig"))
     assert read_priors(path, Priors) == Priors(df=5, alpha_sd=2.5)
+    path.write_text(
+        "df =\u00a05\n\u201calpha_sd\u201d = 2.5", encoding="utf-16"
+    )  # pasted from a page
+    assert read_priors(path, Priors) == Priors(df=5, alpha_sd=2.5)
     for text, message in [
         ("nu = 1", "no prior 'nu'"),
         ("df = -1", "df is -1"),
