@@ -20,6 +20,8 @@ from numpyro_models.tms.borrowing.simulate import write_example
 from numpyro_models.tms.results import check_levels
 from numpyro_models.tms.surface import ACTIVE, OUTPUTS, THRESHOLD
 
+# A power and the field's sd trade off, which slows mixing; a scalable iteration is the dearest.
+_RUN_LENGTHS = {"power": {"draws": 750, "thin": 2}, "scalable": {"draws": 700}}
 _PER_HISTORY = ("noise_sd", "range", "smoothness", "field_sd")
 
 
@@ -42,7 +44,7 @@ def target(
     kernel: Any
     if sampler == "auto":
         kernel = laplace_kernel(collapsed_model, init_strategy=init_to_start)
-        defaults = Settings(warmup=60, thin=2 if data.prior == "power" else 1)
+        defaults = Settings(warmup=60, **_RUN_LENGTHS.get(data.prior, {}))
     else:
         kernel = NUTS(collapsed_model, init_strategy=init_to_start, target_accept_prob=0.9)
         defaults = Settings(warmup=400, draws=500)
