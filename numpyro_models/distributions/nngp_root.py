@@ -6,9 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.typing import ArrayLike
 
-from numpyro_models.distributions.correlation import matern
 from numpyro_models.distributions.nngp import solve_many
 from numpyro_models.spatial import NearestNeighbours
 
@@ -49,13 +47,9 @@ class Conditioning(NamedTuple):
         return cls(distances, slots, np.where(members < 0, 0, rank[members])[:-1], rank)
 
 
-def nngp_root(conditioning: Conditioning, range: ArrayLike, smoothness: ArrayLike) -> Array:
-    """B such that B @ (standard normals) is `NNGP(neighbours, range, 1, smoothness)` in float64."""
-    return root_from(conditioning, matern(conditioning.distances, range, smoothness))
-
-
-def root_from(conditioning: Conditioning, correlations: Array) -> Array:
-    """The same from the correlations at `conditioning.distances`.
+def nngp_root(conditioning: Conditioning, correlations: Array) -> Array:
+    """B such that B @ (standard normals) is an `NNGP` of sd 1, in float64, from its Matérn
+    correlations at `conditioning.distances`.
 
     With the regressions' weights H and residual variances V, B = (I - H)^-1 V^(1/2).
     """

@@ -70,12 +70,6 @@ class CubicBSpline:
         return BSpline.design_matrix(position, np.arange(-3.0, self.size + 1), 3).toarray()
 
     @property
-    def penalty(self) -> np.ndarray:
-        """The precision of a first-order random walk on the coefficients, at steps of sd 1."""
-        steps = np.diff(np.eye(self.size), axis=0)
-        return steps.T @ steps
-
-    @property
     def walk(self) -> np.ndarray:
-        """(size, size - 1): from that walk's steps to coefficients that sum to zero."""
+        """(size, size - 1): from the steps of a random walk to coefficients that sum to zero."""
         return np.linalg.pinv(np.diff(np.eye(self.size), axis=0))

@@ -21,11 +21,9 @@ LEVELS = (
 )
 
 # The keywords of `build_additive`.
-FORMULA = Option("formula", str, "Fixed effects, such as 'intensity + C(session)'.")
-SMOOTH = Option("smooth", str, "A numeric column with a smooth effect.", "COLUMN")
 ADDITIVE = (
-    FORMULA,
-    SMOOTH,
+    Option("formula", str, "Fixed effects, such as 'intensity + C(session)'."),
+    Option("smooth", str, "A numeric column with a smooth effect.", "COLUMN"),
     Option("splines", int, "Cubic B-splines in the smooth (default 8).", "N"),
     Option("knots", int, "Knots of the spatial field; more give finer detail, slowly.", "N"),
     Option("bandwidth", float, "Of the knots' kernels (default: their spacing).", "MM"),

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from numpyro_models.distributions import NNGP
+from numpyro_models.distributions import NNGP, matern
 from numpyro_models.distributions.nngp_root import Conditioning, nngp_root
 from numpyro_models.spatial.knots import Knots
 
@@ -12,6 +12,7 @@ from numpyro_models.spatial.knots import Knots
 def test_the_root_gives_the_density_of_the_nngp(x64, lay):
     rng = np.random.default_rng(0)
     neighbours, values = lay([rng.random((9, 2))], 16).neighbours, rng.normal(size=16)
-    root = jax.jit(nngp_root)(Conditioning.of(neighbours), 0.6, 0.8)
+    conditioning = Conditioning.of(neighbours)
+    root = jax.jit(nngp_root)(conditioning, matern(conditioning.distances, 0.6, 0.8))
     expected = jax.jit(lambda: NNGP(neighbours, 0.6, 1.0, 0.8).log_prob(values))()
     assert stats.multivariate_normal(cov=root @ root.T).logpdf(values) == pytest.approx(expected)

@@ -38,8 +38,7 @@ def test_b_splines_follow_the_recursion_of_cox_and_de_boor(size, x):
     np.testing.assert_allclose(CubicBSpline(1, 5, size).basis(x)[0], values, atol=1e-12)
 
 
-def test_the_walk_has_the_penalty_as_its_precision():
-    spline = CubicBSpline(0, 1, 7)
-    np.testing.assert_allclose(
-        spline.walk @ spline.walk.T, np.linalg.pinv(spline.penalty), atol=1e-9
-    )
+def test_the_walk_takes_the_given_steps_and_sums_to_zero():
+    walk = CubicBSpline(0, 1, 7).walk
+    np.testing.assert_allclose(np.diff(walk, axis=0), np.eye(6), atol=1e-12)
+    np.testing.assert_allclose(walk.sum(axis=0), 0, atol=1e-12)

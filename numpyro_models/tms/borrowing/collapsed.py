@@ -21,7 +21,7 @@ from jax.scipy.special import gammaln
 
 from numpyro_models.distributions import matern
 from numpyro_models.distributions.base import LOG_2PI
-from numpyro_models.distributions.nngp_root import Conditioning, root_from
+from numpyro_models.distributions.nngp_root import Conditioning, nngp_root
 from numpyro_models.tms.borrowing.data import Data, Visit
 from numpyro_models.tms.borrowing.priors import Form, Priors, Scales, hyperparameters
 
@@ -134,7 +134,7 @@ def messages(summary: Summary, hyper: Hyper) -> tuple[Array, Message, Message | 
     roots = {
         "linear": form.priors.coefficient_ratio,
         "smooth": hyper.get("smooth_ratio", 0.0),
-        "field": hyper["field_ratio"] * root_from(summary.conditioning, correlations),
+        "field": hyper["field_ratio"] * nngp_root(summary.conditioning, correlations),
     }
     current = _message(rows, _whitened(rows, roots), {})
     earlier = None
@@ -232,7 +232,7 @@ def _history(form: Form, roots: Hyper, hyper: Hyper, rows: Rows, knots: OwnKnots
         elif part == "smooth" or knots is None:
             own[part], shared[part] = jnp.sqrt(rest) * shared[part], rho * shared[part]
         else:
-            root = root_from(knots.conditioning, hyper["correlations"])
+            root = nngp_root(knots.conditioning, hyper["correlations"])
             sd = hyper["history_noise_ratio"] * hyper["history_field_ratio"]
             shared[part] = rho * shared[part]
             own[part] = rows.field @ (sd * jnp.sqrt(1 - near**2 + near**2 * rest) * root)
