@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Two workers with a thread each, as more only wait for each other. Tests of one file share fits.
-PYTEST := OPENBLAS_NUM_THREADS=1 PJRT_NPROC=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+# Two workers with a thread each, as more only wait for each other. conftest.py groups the tests.
+PYTEST := OPENBLAS_NUM_THREADS=1 PJRT_NPROC=1 $(BIN)/python -m pytest -n 2 --dist loadgroup \
+	--no-loadscope-reorder
 
 .PHONY: demo test lint notebooks validate installation
 

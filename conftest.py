@@ -25,6 +25,15 @@ def pytest_configure(config):
     use_compilation_cache()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share fits go to one worker: those of a file, and all those of curves."""
+    for item in items:
+        together = item.path.parent if item.path.parent.name == "curves" else item.path
+        if not item.get_closest_marker("notebook"):
+            item.add_marker(pytest.mark.xdist_group("-".join(together.parts[-2:])))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data beside the checkout, which is not part of the project."""

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import handlers
 
 from numpyro_models import (
     InputError,
@@ -92,6 +93,18 @@ def test_the_sampling_loop_lowers_for_cuda_with_no_call_back_to_the_host(model):
         host_calls(Hoisted(lambda x: jax.pure_callback(np.sin, x, x), np.float32(1)))
 
 
+def test_the_program_can_draw_its_own_outcome(model):
+    fit = stored(model)
+    priors = PROPER if model == "lesion" else fit.priors
+
+    def draw(key):
+        trace = handlers.trace(handlers.seed(fit.spec.program, key))
+        return trace.get_trace(fit.data, priors, observed=False)[fit.spec.outcome]["value"]
+
+    with jax.enable_x64(fit.spec.x64):
+        assert jax.eval_shape(draw, jax.random.key(0)).shape == observed(fit).shape
+
+
 def test_posterior_predictive_draws_resemble_the_data(model):
     fit = stored(model)
     new, real = posterior_predictive(fit, draws=100), observed(fit)
@@ -105,6 +118,7 @@ def test_posterior_predictive_draws_resemble_the_data(model):
         posterior_predictive(fit, draws=0)
 
 
+@pytest.mark.validate
 def test_prior_predictive_draws_vary_more_than_the_posteriors(model):
     fit = stored(model)
     if model == "lesion":

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import jax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from numpyro_models.errors import InputError
 from numpyro_models.io.text import counted
@@ -60,7 +60,8 @@ def mesh_of(shards: int) -> Mesh:
 def shardings(tree: Any, place: Place) -> Any:
     if isinstance(place, Split):
         return jax.tree.map(lambda x: NamedSharding(place.mesh, place.spec(x.shape)), tree)
-    return jax.tree.map(lambda _: SingleDeviceSharding(place), tree)
+    whole = jax.device_put(0, place).sharding  # its constructor differs between JAX 0.10 and 0.12
+    return jax.tree.map(lambda _: whole, tree)
 
 
 def put(tree: Any, place: Place, *, copy: bool = False) -> Any:

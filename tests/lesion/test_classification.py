@@ -41,6 +41,7 @@ def test_the_command_tells_real_groups_apart(tmp_path, capsys):
     assert "100% overall" in capsys.readouterr().out
 
 
+@pytest.mark.validate
 def test_random_groups_score_at_chance_except_by_the_papers_estimator():
     maps = np.random.default_rng(0).random((40, 40, 40)) < 0.1
     data = lesion.Data.from_arrays(maps, {"kind": ["a", "b"] * 20}, formula="0 + kind")

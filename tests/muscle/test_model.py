@@ -45,6 +45,7 @@ def test_density_is_the_papers(x64, data):
     assert density(values) == pytest.approx(expected)
 
 
+@pytest.mark.validate
 def test_svi_finds_an_edge_effect(x64, data):
     data = muscle.simulate(like=data, alpha=(0, 1.5)).data
     guide = AutoNormal(muscle.model)

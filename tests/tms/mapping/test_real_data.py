@@ -21,6 +21,7 @@ def miss(fit):
     return np.linalg.norm([spot.x, spot.y] - HOTSPOT)
 
 
+@pytest.mark.validate
 def test_the_exact_matern_has_the_exact_posterior(shared):
     data = mapping.load(shared / "data/tms_thesis/pulses.csv", field="matern")
     fit = mapping.fit(data, chains=2, warmup=200, draws=1000, thin=1, progress=False)
