@@ -48,9 +48,9 @@ def scaling() -> None:
     warnings.simplefilter("ignore")
     each = []
     for subjects in (3, 6, 12, 24):
-        data = sharing.simulate(subjects=subjects).data
-        fit = sharing.fit(data, chains=1, warmup=60, draws=100, thin=1, progress=False)
-        seconds = fit.info["seconds"]["sampling"] / 100
+        data, thin = sharing.simulate(subjects=subjects).data, 24 // subjects
+        fit = sharing.fit(data, chains=1, warmup=60, draws=100, thin=thin, progress=False)
+        seconds = fit.info["seconds"]["sampling"] / 100 / thin
         each.append(seconds / subjects)
         figures = {"ms_per_iteration": 1000 * seconds, "per_subject_ratio": each[-1] / each[0]}
         show("scaling", subjects=subjects, **figures, peak_gb=peak_gb())

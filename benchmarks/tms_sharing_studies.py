@@ -192,7 +192,7 @@ def mixing(repeats: int) -> None:
 
 
 def concentration(repeats: int) -> None:
-    """Every replicate has a new field, which a concentration with a prior mean of 2 cannot give."""
+    """Whether a prior that favours many atoms, as these data have, helps to recover epsilon."""
     priors = sharing.Priors(epsilon_a=5, epsilon_b=5, concentration_rate=0.01)
     for epsilon in (0.0, 0.4, 0.8):
         found = []

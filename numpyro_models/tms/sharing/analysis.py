@@ -10,8 +10,9 @@ from numpyro_models.errors import InputError
 from numpyro_models.inference import Fit
 from numpyro_models.inference import criteria as scoring
 from numpyro_models.io.text import listing
-from numpyro_models.tms.draws import bands, thinned
+from numpyro_models.tms.draws import bands, means, thinned
 from numpyro_models.tms.geometry import Grid
+from numpyro_models.tms.results import levels
 from numpyro_models.tms.sharing import prediction
 from numpyro_models.tms.sharing.data import Data, within_subject
 from numpyro_models.tms.surface import Hotspot, Surface
@@ -103,9 +104,8 @@ def hotspots(
     fit: Fit, *, threshold: float | None = None, active: float | None = None
 ) -> dict[str, Hotspot]:
     """Each subject's, in its device's coordinates. The amplitudes default to the fit's."""
-    threshold = fit.options["threshold"] if threshold is None else threshold
-    active = fit.options["active"] if active is None else active
-    return {name: surface(fit, name).hotspot(threshold, active) for name in fit.data.subjects}
+    amplitudes = levels(fit, threshold, active)
+    return {name: surface(fit, name).hotspot(*amplitudes) for name in fit.data.subjects}
 
 
 def smooth_effect(fit: Fit, points: int = 50) -> pd.DataFrame:
@@ -153,9 +153,8 @@ def criteria(fit: Fit) -> scoring.Criteria:
 
 def residuals(fit: Fit) -> np.ndarray:
     """Each pulse's quantile residual at the posterior mean: standard normal if the model holds."""
-    data = fit.data
-    means = {name: values.mean(axis=0, keepdims=True) for name, values in thinned(fit).items()}
-    mean, sd = prediction.at_pulses(data, means)[0], means["noise_sd"][0, data.replicate]
+    data, middle = fit.data, means(fit)
+    mean, sd = prediction.at_pulses(data, middle)[0], middle["noise_sd"][0, data.replicate]
     cdf = stats.norm.cdf(data.pulses.response, mean, sd)
     return scoring.quantile_residuals(cdf, data.pulses.censored)
 

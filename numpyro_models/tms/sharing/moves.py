@@ -47,18 +47,17 @@ def reallocate(
         jnp.append(-1.0, targets != source),
     )
     needed = jnp.append(staying[source] > 0, offered & ~unmoved)
-    order = jnp.argsort(~needed)
 
-    def attempt(i: Array, explained: Array) -> Array:
-        target, owner, sign = (values[order[i]] for values in trials)
-        changed = seating.panels[target] + sign * panel
-        return explained.at[order[i]].set(evidence.explain(changed, owner))
+    def attempt(trial: tuple[Array, ...]) -> tuple[Array, Array]:
+        # Read outside this loop, the old value would have XLA copy all of `explained` per move.
+        target, owner, sign, needed = trial
+        changed, old = seating.panels[target] + sign * panel, seating.explained[target]
+        return old, lax.cond(needed, lambda: evidence.explain(changed, owner), lambda: old)
 
-    known = jnp.append(False, unmoved)[:, None, None] * seating.explained[source]
-    explained = lax.fori_loop(0, needed.sum(), attempt, known)
-    remainder, joined = explained[0], explained[1:]
-    before = jnp.where((targets == source)[:, None, None], remainder, seating.explained[targets])
-    left = seating.left + seating.explained[source] - remainder + before - joined
+    old, new = lax.map(attempt, (*trials, needed))
+    remainder, joined = needed[0] * new[0], new[1:]
+    before = jnp.where((targets == source)[:, None, None], remainder, old[1:])
+    left = seating.left + old[0] - remainder + before - joined
 
     def log_prior(target: Array, owner: Array) -> Array:
         return urns.log_prior(jnp.where(block, target, slot), process.at[target].set(owner))
@@ -68,11 +67,12 @@ def reallocate(
     chosen = _pick(jax.nn.softmax(jnp.where(offered, weights, -jnp.inf)), uniform[2])
     target = targets[chosen]
     moved = (target != source) * panel
+    emptied = _put(seating.panels, source, seating.panels[source] - moved)
     return Seating(
         jnp.where(block, target, slot),
         process.at[target].set(owners[chosen]),
-        _add(_add(seating.panels, source, -moved), target, moved),
-        seating.explained.at[source].set(remainder).at[target].set(joined[chosen]),
+        _put(emptied, target, emptied[target] + moved),
+        _put(_put(seating.explained, source, remainder), target, joined[chosen]),
         left[chosen],
     )
 
@@ -220,5 +220,5 @@ def _sum_over(values: Array, mask: Array) -> Array:
     return lax.fori_loop(0, mask.sum(), add, jnp.zeros_like(values[0]))
 
 
-def _add(values: Array, index: Array, change: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(values, values[index] + change, index, 0)
+def _put(values: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(values, value, index, 0)

@@ -22,6 +22,7 @@ from numpyro_models.inference import (
 from numpyro_models.io import store
 from numpyro_models.io.text import write_csv
 from numpyro_models.tms import options
+from numpyro_models.tms.results import check_levels, levels
 from numpyro_models.tms.sharing import analysis, observe, prediction, report
 from numpyro_models.tms.sharing.data import Data
 from numpyro_models.tms.sharing.model import model
@@ -42,8 +43,7 @@ def target(
     threshold: float = THRESHOLD,
     active: float = ACTIVE,
 ) -> Target:
-    data.pulses.to_response(threshold, "--threshold")
-    data.pulses.to_response(active, "--active")
+    check_levels(data.pulses, threshold, active)
     if start not in STARTS:
         raise InputError(f"--start is {start!r}. Use one of {', '.join(STARTS)}.")
     kernel: Any = StepKernel(partial(build, start=start))
@@ -73,7 +73,7 @@ def _run_length(data: Data) -> Settings:
 
 
 def _write_outputs(fit: Fit, folder: Path) -> None:
-    threshold, active = fit.options["threshold"], fit.options["active"]
+    threshold, active = levels(fit)
     spots, maps = {}, {}
     for name in fit.data.subjects:
         surface = analysis.surface(fit, name)
@@ -151,5 +151,5 @@ def fit(
     if isinstance(data, Data) and (sharing, common) != (None, None):
         common = data.common if common is None else bool(common)
         data = replace(data, sharing=sharing or data.sharing, common=common)
-    levels = {"threshold": float(threshold), "active": float(active)}
-    return fit_model(SPEC, data, priors, {"sampler": sampler, "start": start, **levels}, run)
+    amplitudes = {"threshold": float(threshold), "active": float(active)}
+    return fit_model(SPEC, data, priors, {"sampler": sampler, "start": start, **amplitudes}, run)

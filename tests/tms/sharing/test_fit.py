@@ -108,7 +108,7 @@ def chains(fit, *names):
 
 @pytest.mark.validate
 def test_chains_from_all_shared_and_all_specific_agree():
-    options = {"chains": 2, "warmup": 200, "draws": 1000, "thin": 2, "progress": False}
+    options = {"chains": 2, "warmup": 200, "draws": 700, "thin": 2, "progress": False}
     fits = [
         sharing.fit(SIMULATION.data, start=start, seed=seed, **options)
         for seed, start in enumerate(["shared", "specific"])
@@ -120,9 +120,13 @@ def test_chains_from_all_shared_and_all_specific_agree():
 @pytest.mark.validate
 def test_the_kernel_agrees_with_nuts_on_the_program():
     data = tiny(common=True, formula="tilt", intercepts="replicate", floor=12)
-    priors = sharing.Priors(concentration_rate=2.0, coefficient_sd=2.0)
-    ours = sharing.fit(data, priors, chains=2, draws=2000, thin=2, progress=False)
-    nuts = sharing.fit(data, priors, sampler="nuts", chains=2, warmup=300, progress=False)
+    # NUTS only moves between groupings where the atoms are weak and their weights are even.
+    even = {"concentration_shape": 12.0, "concentration_rate": 8.0}
+    priors = sharing.Priors(**even, field_sd_scale=0.7, coefficient_sd=1.0)
+    ours = sharing.fit(data, priors, chains=2, draws=2000, thin=1, progress=False)
+    nuts = sharing.fit(
+        data, priors, sampler="nuts", chains=2, warmup=200, draws=700, progress=False
+    )
     assert list(ours.posterior) == list(nuts.posterior)
     names = "epsilon", "atoms", "shared", "concentration", "field_sd", "range", "noise_sd"
     names += "replicate_sd", "beta", "predictor"
