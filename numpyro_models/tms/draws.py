@@ -9,6 +9,7 @@ from numpyro_models.inference import Fit
 
 MOST_DRAWS = 4000
 _MOST_VALUES = 8_000_000  # in a matrix of draws by rows
+_ROWS_AT_ONCE = 500
 
 Draws = Mapping[str, np.ndarray]
 
@@ -21,6 +22,11 @@ def thinned(fit: Fit, *, rows: int = 1) -> dict[str, np.ndarray]:
 def means(fit: Fit) -> dict[str, np.ndarray]:
     """The posterior means, in the shape of a single draw."""
     return {name: draws.mean(axis=0, keepdims=True) for name, draws in thinned(fit).items()}
+
+
+def in_blocks(rows: np.ndarray) -> list[np.ndarray]:
+    """Row numbers, in blocks small enough to evaluate every draw at."""
+    return np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE))
 
 
 def bands(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:

@@ -4,7 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from numpyro_models.inference import Fit
+from numpyro_models.io.tables import Table
+from numpyro_models.io.text import counted
 from numpyro_models.tms.data import Pulses
 from numpyro_models.tms.surface import Hotspot, Surface
 
@@ -23,6 +27,15 @@ def levels(
         fit.options["threshold"] if threshold is None else threshold,
         fit.options["active"] if active is None else active,
     )
+
+
+def note_extrapolation(rows: Table, beyond: np.ndarray) -> None:
+    """`beyond` is each row's distance from the mapped area, in diameters of the map."""
+    if count := int(np.sum(beyond > 0.05)):
+        rows.provenance.note(
+            f"{rows.name}: predictions for {counted(count, 'row')} outside the mapped area are "
+            "extrapolations."
+        )
 
 
 class SingleMap:

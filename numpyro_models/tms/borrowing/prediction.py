@@ -7,14 +7,12 @@ from scipy import special, stats
 
 from numpyro_models.inference import Fit
 from numpyro_models.io.tables import TableSource, beside
-from numpyro_models.io.text import counted
 from numpyro_models.spatial.knots import REACH, Knots, union
 from numpyro_models.tms.additive import Bases
 from numpyro_models.tms.data import read_places
-from numpyro_models.tms.draws import Draws, thinned
+from numpyro_models.tms.draws import Draws, in_blocks, thinned
+from numpyro_models.tms.results import note_extrapolation
 from numpyro_models.tms.surface import predictive_summary
-
-_ROWS_AT_ONCE = 500
 
 
 def predictor(bases: Bases, draws: Draws) -> np.ndarray:
@@ -41,13 +39,9 @@ def predict(fit: Fit, table: TableSource) -> pd.DataFrame:
     data, draws, rng = fit.data, thinned(fit), np.random.default_rng(0)
     points, rows, given = read_places(table, data.pulses.plane, data.columns)
     beyond = shapely.distance(union(data.windows), shapely.points(points)) / data.pulses.diameter
-    if count := int(np.sum(beyond > 0.05)):
-        rows.provenance.note(
-            f"{rows.name}: predictions for {counted(count, 'row')} outside the mapped area are "
-            "extrapolations."
-        )
+    note_extrapolation(rows, beyond)
     parts = []
-    for block in np.array_split(np.arange(len(points)), -(-len(points) // _ROWS_AT_ONCE)):
+    for block in in_blocks(np.arange(len(points))):
         bases = data.additive.at(points[block], rows.take(block))
         near = correlation_beyond(data.additive.knots, points[block], draws)
         new = draws["field_sd"][:, None] * np.sqrt(1 - near**2) * rng.standard_normal(near.shape)

@@ -11,17 +11,16 @@ from scipy.spatial.distance import cdist
 from numpyro_models.errors import InputError
 from numpyro_models.inference import Fit
 from numpyro_models.io.tables import Table, TableSource, beside
-from numpyro_models.io.text import counted
 from numpyro_models.tms.additive import average_design, coordinates_among
 from numpyro_models.tms.data import read_places
-from numpyro_models.tms.draws import Draws, thinned
+from numpyro_models.tms.draws import Draws, in_blocks, thinned
 from numpyro_models.tms.mapping.data import Data
 from numpyro_models.tms.mapping.families import dispersion_of, frozen
+from numpyro_models.tms.results import note_extrapolation
 from numpyro_models.tms.surface import predictive_summary
 
 MESH_REACH = 0.4  # how far beyond the pulses, in diameters, the mesh is sure to go
 _RANGE_STEP = 0.1
-_ROWS_AT_ONCE = 500
 
 
 def dispersion(data: Data, draws: Draws) -> np.ndarray:
@@ -80,8 +79,7 @@ def predict(fit: Fit, table: TableSource) -> pd.DataFrame:
     points, rows, given = read_places(table, data.pulses.plane, data.columns)
     _check_reach(data, points, rows)
     parts = []
-    for start in range(0, len(points), _ROWS_AT_ONCE):
-        block = np.arange(start, min(start + _ROWS_AT_ONCE, len(points)))
+    for block in in_blocks(np.arange(len(points))):
         predictor = field_at(data, draws, points[block], jointly=False)
         predictor += _effects(data, draws, rows.take(block))
         parts.append(predictive_summary(frozen(data.family, predictor, dispersion(data, draws))))
@@ -122,11 +120,7 @@ def _check_reach(data: Data, points: np.ndarray, rows: Table) -> None:
             f"{beyond.max() * data.pulses.diameter:.3g} from the mapped area, beyond the mesh. "
             "Check its coordinates, remove it, or fit with --field matern."
         )
-    if count := int(np.sum(beyond > 0.05)):
-        rows.provenance.note(
-            f"{rows.name}: predictions for {counted(count, 'row')} outside the mapped area are "
-            "extrapolations."
-        )
+    note_extrapolation(rows, beyond)
 
 
 def _by_range(ranges: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:

@@ -14,13 +14,12 @@ from numpyro_models.io.tables import Table, TableSource, beside
 from numpyro_models.io.text import counted, listing
 from numpyro_models.tms.additive import Bases
 from numpyro_models.tms.data import read_places
-from numpyro_models.tms.draws import Draws
+from numpyro_models.tms.draws import Draws, in_blocks
 from numpyro_models.tms.sharing.base import Distances
 from numpyro_models.tms.sharing.data import Data
 from numpyro_models.tms.surface import predictive_summary
 
 MOST_DRAWS = 2000
-_ROWS_AT_ONCE = 500
 
 
 class NewReplicate(NamedTuple):
@@ -81,10 +80,11 @@ def at_pulses(data: Data, draws: Draws) -> np.ndarray:
 
 
 def replicate(fit: Fit, picks: np.ndarray, seed: int) -> np.ndarray:
-    """The fitted pulses again, each replicate with its own atom. None is censored."""
+    """The fitted pulses again, each replicate with its own atom, censored as they are."""
     data, draws = fit.data, fit.take(picks)
     sd = draws["noise_sd"][:, data.replicate]
-    return np.random.default_rng(seed).normal(at_pulses(data, draws), sd)
+    values = np.random.default_rng(seed).normal(at_pulses(data, draws), sd)
+    return values if data.floor is None else np.maximum(values, data.floor)
 
 
 def predict(fit: Fit, table: TableSource) -> pd.DataFrame:
@@ -111,7 +111,7 @@ def predict(fit: Fit, table: TableSource) -> pd.DataFrame:
         if number >= 0:
             field, noise_sd = draws["field"][:, number], draws["noise_sd"][:, number]
             new = NewReplicate(field, noise_sd, 0 * new.intercept, new.target_intercept)
-        for at in np.array_split(chosen, -(-len(chosen) // _ROWS_AT_ONCE)):
+        for at in in_blocks(chosen):
             there = Bases(*(part[at] for part in bases))
             design = data.design_at(there, subject[at], known[at], target[at])
             mean = draws["coefficients"][:, j] @ design.T + new.field @ there.field.T
