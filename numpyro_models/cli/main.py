@@ -189,7 +189,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             warnings.showwarning = show_plainly
             app(arguments, prog_name="numpyro-models")
     except (InputError, OSError) as error:
-        typer.echo(f"Error: {error}", err=True)
+        named = isinstance(error, OSError) and error.filename
+        text = f"{error.filename}: {error.strerror}." if named else error  # type: ignore[union-attr]
+        typer.echo(f"Error: {text}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
         signal.signal(signal.SIGTERM, handler)

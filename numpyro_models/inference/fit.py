@@ -139,7 +139,8 @@ def write_inputs(folder: Path, info: dict[str, Any], data: Any, priors: Any) -> 
 def write_draws(folder: Path, fit: Fit) -> None:
     """All that `read_fit` needs beside the inputs."""
     with store.atomic(folder / run_folder.POSTERIOR) as partial:
-        xr.DataTree.from_dict(fit._groups).to_netcdf(partial, engine="h5netcdf")
+        # By way of memory, since HDF5 crashes the process when it meets a full disk itself.
+        partial.write_bytes(xr.DataTree.from_dict(fit._groups).to_netcdf(engine="h5netcdf"))
     if fit.moments:
         store.save(folder / run_folder.MOMENTS, fit.moments, compress=False)
 

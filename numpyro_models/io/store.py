@@ -6,6 +6,7 @@ names are the format: a field added later needs a default.
 """
 
 import dataclasses
+import errno
 import hashlib
 import json
 import os
@@ -32,6 +33,11 @@ def atomic(path: Path) -> Iterator[Path]:
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT) and not error.filename:
+            cure = f"{error.strerror}. Make room; a run then goes on with `numpyro-models resume`"
+            raise OSError(error.errno, cure, str(path)) from None
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

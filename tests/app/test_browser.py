@@ -130,6 +130,7 @@ def test_from_the_sample_to_the_report(visit):
     expect(other.locator("#findings")).to_be_empty()
 
 
+@pytest.mark.validate
 def test_uploads_and_their_errors(visit):
     page = visit()
     status = page.locator("#status")

@@ -17,6 +17,7 @@ PIECES = Graph.from_edges([(0, 1), (1, 3), (4, 5)], 6)
 FIELD = np.array([0.3, -1.0, 0.5, 0.2])
 
 
+@pytest.mark.validate
 def test_nuts_takes_intrinsic_fields_as_they_are():
     def model():
         numpyro.sample("field", nd.MultivariateICAR(PIECES, np.diag([1.0, 4.0])))

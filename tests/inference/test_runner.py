@@ -125,7 +125,10 @@ def test_a_full_disk_leaves_the_last_checkpoint_usable(tmp_path, unbroken, monke
         file.write(b"PK half a file")
         raise OSError(28, "No space left on device")
 
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(OSError, match=r"No space.*Make room.*chain\d"),
+    ):
         patch.setattr(np, "savez", fill)
         resume(tmp_path, draws=700, target=toy(), progress=False)
     assert len(list((tmp_path / "checkpoint").iterdir())) == 3
