@@ -1,6 +1,6 @@
 """An estimate of a run's peak memory, from the shapes of what it holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -12,6 +12,8 @@ from numpyro_models.io import memory
 
 # Draws are held in chunks, stacked, and turned into float64 and ranks for the summary.
 DRAW_COPIES = 4
+# The diagnostics' and the report's libraries and pictures: the most that any model's demo takes.
+REPORT_BYTES = 450_000_000
 _CURE = "Use fewer --chains or --draws (with a larger --thin), smaller data, or more memory."
 
 
@@ -24,12 +26,14 @@ class Footprint:
         saving: On the host, meanwhile: the copies that go into checkpoints.
         draws: On the host: the kept draws, while they are summarised.
         moments: On the host, by then: all chains' running moments, and a copy of one chain's.
+        report: On the host, at the end, if there is to be one.
     """
 
     sampling: int
     saving: int
     draws: int
     moments: int
+    report: int = 0
 
     @classmethod
     def of(cls, program: Program, settings: Settings, workers: int, workspace: int) -> "Footprint":
@@ -44,7 +48,7 @@ class Footprint:
 
     def host(self, on_cpu: bool) -> int:
         running = self.saving + (self.sampling if on_cpu else self.moments // 2)
-        return max(running + self.draws // 2, self.moments + self.draws)
+        return max(running + self.draws // 2, self.moments + self.draws + self.report)
 
     def require(self, held: float, on_cpu: bool, most: float | None = None) -> int:
         """The host's peak, given what is `held` already. An InputError if that is over `most`."""
@@ -52,11 +56,12 @@ class Footprint:
         return int(peak)
 
 
-def check(program: Program, settings: Settings, placement: Placement) -> int:
+def check(program: Program, settings: Settings, placement: Placement, report: bool) -> int:
     """Refuse a compiled run that will not fit here, or return its estimated peak on the host."""
     devices = placement.devices
     workspace = program.advance.workspace(placement.places[0])
     need = Footprint.of(program, settings, placement.workers, workspace)
+    need = replace(need, report=REPORT_BYTES if report else 0)
     if most := (devices[0].memory_stats() or {}).get("bytes_limit"):
         cure = "Use fewer --chains per job, more GPUs, or for lesions --shards."
         on_each = (need.sampling + _bytes(program.advance.constants)) / len(devices)

@@ -60,7 +60,7 @@ def resume_run(
         else:
             options = {k: v for k, v in info["options"].items() if k not in SETTINGS}
             problem = Problem.of(model, *read_inputs(folder, model), options)
-        fit = _run(problem, {**run, **vars(settings)}, folder, earlier=info)  # type: ignore[typeddict-item]
+        fit = _run(problem, {**run, **vars(settings)}, folder, info, not draws_only)  # type: ignore[typeddict-item]
         if not draws_only:
             return finish(fit, folder)
         fit.info.update(finished=True, warnings=[])
@@ -79,10 +79,12 @@ def _start(problem: Problem, run: RunOptions) -> Fit:
         if folder:
             outputs = problem.spec.outputs if problem.spec else ()
             run_folder.check_free(folder, outputs, run.get("overwrite", False))
-        return finish(_run(problem, run, folder, earlier=None), folder)
+        return finish(_run(problem, run, folder, None, reported=folder is not None), folder)
 
 
-def _run(problem: Problem, run: RunOptions, folder: Path | None, earlier: dict | None) -> Fit:
+def _run(
+    problem: Problem, run: RunOptions, folder: Path | None, earlier: dict | None, reported: bool
+) -> Fit:
     device = run.get("device", "auto")
     with jax.enable_x64(problem.x64), jax.default_device(available(device)[0]):
         started = time.perf_counter()
@@ -94,7 +96,7 @@ def _run(problem: Problem, run: RunOptions, folder: Path | None, earlier: dict |
             program = Program(target, settings.warmup)
             for place in placement.places:
                 program.advance.on(place)
-            info["estimated_bytes"] = footprint.check(program, settings, placement)
+            info["estimated_bytes"] = footprint.check(program, settings, placement, reported)
         checkpoints = folder / run_folder.CHECKPOINT if folder else None
         places = itertools.cycle(placement.places)
         chains = [

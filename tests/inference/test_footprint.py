@@ -14,6 +14,16 @@ def test_a_run_that_will_not_fit_is_refused_with_the_estimate(tmp_path):
     assert not (tmp_path / "run.json").exists()
 
 
+@pytest.mark.filterwarnings("ignore::numpyro_models.ConvergenceWarning")
+def test_a_run_that_has_room_to_sample_but_not_to_draw_its_report_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "in_use", lambda: 400_000_000)
+    monkeypatch.setenv("NUMPYRO_MODELS_MEMORY_MB", "600")
+    run = {"chains": 1, "warmup": 5, "draws": 10, "progress": False}
+    assert sample(toy(), **run).info["estimated_bytes"] < 401_000_000
+    with pytest.raises(InputError, match=r"needs about 0.85 GB of memory, and has 0.63 GB"):
+        sample(toy(), out=tmp_path, **run)
+
+
 @pytest.mark.parametrize(
     "variables",
     [
