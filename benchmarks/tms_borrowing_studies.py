@@ -103,11 +103,8 @@ def visits(repeat: int, folder: Path | None) -> Iterator[dict[str, Any]]:
 
 
 def _borrowed(fit: Refit) -> dict[str, float]:
-    found = {name: fit.draws[name].mean() for name in ("borrowed", "omega") if name in fit.draws}
-    if "commensurability" in fit.draws:
-        close = fit.draws["commensurability"][..., -1]
-        found["correlation"] = np.mean(close / (1 + close))
-    return found
+    names = ("borrowed", "omega", "field_concordance")
+    return {name: fit.draws[name].mean() for name in names if name in fit.draws}
 
 
 def summarise(results: pd.DataFrame) -> str:

@@ -79,6 +79,9 @@ def dense(data, priors, hyper):
                     own[part] = np.outer(sd, sd) * matern(cdist(its, its), *its_shape)
                 else:
                     carry[part], own[part] = rho * carry[part], (1 - rho**2) * base[part]
+                    if part == "field":
+                        ratio = hyper["history_field_ratio"][k] / hyper["field_ratio"]
+                        own[part] = own[part] * variance * ratio**2
         else:
             variance = 1 / priors.history_precision / hyper.get("omega", np.ones(len(visits)))[k]
         design = np.hstack(visit.bases)

@@ -23,9 +23,9 @@ def borrowed(fit: Fit) -> pd.DataFrame:
     """How much each history counted: the `mean` and central 95% interval of several measures.
 
     `share` is its part of the information in the fit. The power prior adds `omega` and `pulses`,
-    the number of pulses at full weight that the history is worth. The commensurate priors add the
-    correlation of its field and smooth with the current ones, and the typical difference that
-    its linear terms may have.
+    the number of pulses at full weight that the history is worth. The commensurate priors add its
+    field's concordance and its smooth's correlation with the current ones, and the typical
+    difference that its linear terms may have.
     """
     rows = {}
     for k, (name, visit) in enumerate(fit.data.earlier.items()):
@@ -38,8 +38,9 @@ def borrowed(fit: Fit) -> pd.DataFrame:
             for part, close in zip(parts, fit.draws("commensurability")[:, k].T, strict=True):
                 if part == "linear":
                     rows[name, "linear difference"] = fit.draws("noise_sd") / np.sqrt(close)
-                else:
-                    rows[name, f"{part} correlation"] = close / (1 + close)
+                elif part == "smooth":
+                    rows[name, "smooth correlation"] = close / (1 + close)
+            rows[name, "field concordance"] = fit.draws("field_concordance")[:, k]
     index = pd.MultiIndex.from_tuples(list(rows), names=["history", "measure"])
     return bands(np.column_stack(list(rows.values())) if rows else np.zeros((1, 0)), index)
 

@@ -140,6 +140,7 @@ def messages(summary: Summary, hyper: Hyper) -> tuple[Array, Message, Message | 
     earlier = None
     if form.histories:  # in turn, as LAPACK's batched routines can deadlock
         each = {name: value for name, value in hyper.items() if value.ndim} | own
+        each["field_ratio"] = jnp.full(form.histories, hyper["field_ratio"])
         stacks = each, summary.earlier, summary.own_knots
         earlier = lax.map(lambda one: _history(form, roots, *one), stacks)
     effects = (roots[part] * jnp.eye(getattr(rows, part).shape[1]) for part in ("linear", "smooth"))
@@ -182,6 +183,12 @@ def draw(summary: Summary, key: Array, hyper: Hyper) -> dict[str, Array]:
             found[name.replace("_ratio", "_sd")] = value * own * noise_sd
         elif not name.endswith(("_score", "_factor")):
             found[name] = value
+    if summary.form.is_commensurate:
+        # Twice the two fields' covariance over the sum of their variances, at a knot that both
+        # have. Unlike rho or their correlation, it is low for a wild history and for a flat one.
+        rho = 1 - 1 / (1 + hyper["commensurability"][:, -1])
+        own = (1 - rho**2) * (found["history_field_sd"] / found["field_sd"]) ** 2
+        found["field_concordance"] = 2 * rho / (1 + rho**2 + own)
     if earlier is not None:
         # Each message's effective number of parameters: the trace of its precision times the
         # posterior covariance.
@@ -225,17 +232,20 @@ def _history(form: Form, roots: Hyper, hyper: Hyper, rows: Rows, knots: OwnKnots
     if not form.is_commensurate:
         return _message(rows, shared, own, hyper.get("omega", 1.0), form.priors.history_precision)
 
+    field_sd = hyper["history_noise_ratio"] * hyper["history_field_ratio"]
     for part, close in zip(form.parts, hyper["commensurability"], strict=True):
         rho, rest = close / (1 + close), (1 + 2 * close) / (1 + close) ** 2  # rest = 1 - rho^2
         if part == "linear":
             own[part] = rows.linear / jnp.sqrt(close)
-        elif part == "smooth" or knots is None:
-            own[part], shared[part] = jnp.sqrt(rest) * shared[part], rho * shared[part]
+            continue
+        if part == "smooth":
+            own[part] = jnp.sqrt(rest) * shared[part]
+        elif knots is None:
+            own[part] = jnp.sqrt(rest) * field_sd / hyper["field_ratio"] * shared[part]
         else:
             root = nngp_root(knots.conditioning, hyper["correlations"])
-            sd = hyper["history_noise_ratio"] * hyper["history_field_ratio"]
-            shared[part] = rho * shared[part]
-            own[part] = rows.field @ (sd * jnp.sqrt(1 - near**2 + near**2 * rest) * root)
+            own[part] = rows.field @ (field_sd * jnp.sqrt(1 - near**2 + near**2 * rest) * root)
+        shared[part] = rho * shared[part]
     return _message(rows, shared, own, 1.0, hyper["history_noise_ratio"] ** -2)
 
 

@@ -74,7 +74,10 @@ def _commensurate(
     effects: Mapping[str, Any],
 ) -> dict[str, Any]:
     """History k's effects, given the current ones. With a commensurability c, linear terms differ
-    by noise_sd / sqrt(c), and a smooth or a field has the correlation c / (1 + c)."""
+    by noise_sd / sqrt(c), and a smooth or a field keeps c / (1 + c) of the current one.
+
+    The rest of its field has an sd of its own, so that a wild history leaves `field_sd` alone.
+    """
     close, its = dict(zip(form.parts, hyper["commensurability"][k], strict=True)), {}
     if "linear" in close:
         change = _normals(f"linear_{k}", visit.bases.linear)
@@ -84,12 +87,11 @@ def _commensurate(
         its["smooth"] = _blend(effects["smooth"], own, close["smooth"] / (1 + close["smooth"]))
     rho, field = close["field"] / (1 + close["field"]), effects["field"]
     shape = hyper["range"], 1.0, hyper["smoothness"]
-    sd = sds["field"]
     if form.prior == "scalable":  # its own knots and Matérn; each knot leans on the nearest
         gaps, nearest = data.additive.knots.pair(visit.knots)
         rho, field = rho * matern(gaps, hyper["range"], hyper["smoothness"]), field[nearest]
         shape = hyper["history_range"][k], 1.0, hyper["history_smoothness"][k]
-        sd = noise_sd * hyper["history_noise_ratio"][k] * hyper["history_field_ratio"][k]
+    sd = noise_sd * hyper["history_noise_ratio"][k] * hyper["history_field_ratio"][k]
     own = sd * numpyro.sample(f"field_{k}", NNGP(visit.knots.neighbours, *shape))
     return its | {"field": _blend(field, own, rho)}
 

@@ -36,13 +36,12 @@ def visits(data: Data) -> Figure:
 
 
 def borrowing(fit: Fit) -> Figure:
-    """The posterior of each history's share, and of its power or its field's correlation."""
+    """The posterior of each history's share, and of its power or its field's concordance."""
     panels = {"Share of the information": fit.draws("borrowed")}
     if "omega" in fit.posterior:
         panels["Power, omega"] = fit.draws("omega")
-    if "commensurability" in fit.posterior:
-        close = fit.draws("commensurability")[..., -1]
-        panels["Correlation with the current field"] = close / (1 + close)
+    if "field_concordance" in fit.posterior:
+        panels["Concordance with the current field"] = fit.draws("field_concordance")
     names = [literal(name[-30:]) for name in fit.data.earlier]
     size = 4.8 * len(panels), 1.3 + 0.45 * len(names)
     figure, axes = new_figure(1, len(panels), size=size, squeeze=False, sharey=True)

@@ -29,7 +29,7 @@ class Priors:
         noise_scale: With `noise_shape`: the noise's precision is Gamma(shape, shape * scale^2). By
             default a tenth of the spread.
         range_median: By default half the current window's diameter.
-        field_ratio_median: Of `field_sd` / `noise_sd`.
+        field_ratio_median: Of `field_sd` / `noise_sd`, and of a history's like ratio.
         smooth_ratio_median: Of `smooth_sd` / `noise_sd`.
         ratio_log_sd: Of those two, and of a history's `noise_sd` over the current one.
         history_log_sd: For 'scalable', of a history's range and smoothness over the current ones.
@@ -129,7 +129,6 @@ def hyperparameters(form: Form, scales: Scales) -> dict[str, Array]:
     log_normal("smoothness", priors.smoothness_median, priors.smoothness_log_sd)
     log_normal("field_ratio", priors.field_ratio_median, priors.ratio_log_sd)
     if form.prior == "scalable":
-        log_normal("history_field_ratio", priors.field_ratio_median, priors.ratio_log_sd, each)
         for name in ("range", "smoothness"):
             log_normal(f"{name}_factor", 1.0, priors.history_log_sd, each)
             its = sites[name] * sites.pop(f"{name}_factor")
@@ -138,6 +137,7 @@ def hyperparameters(form: Form, scales: Scales) -> dict[str, Array]:
         log_normal("smooth_ratio", priors.smooth_ratio_median, priors.ratio_log_sd)
     if form.is_commensurate:
         log_normal("history_noise_ratio", 1.0, priors.ratio_log_sd, each)
+        log_normal("history_field_ratio", priors.field_ratio_median, priors.ratio_log_sd, each)
         median, log_sd = priors.commensurability_median, priors.commensurability_log_sd
         log_normal("commensurability", median, log_sd, (*each, len(form.parts)))
     if form.prior == "power":

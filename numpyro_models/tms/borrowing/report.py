@@ -53,8 +53,11 @@ def describe_borrowing(fit: Fit) -> list[str]:
                 f"count as about {its.loc['pulses', 'mean']:,.0f} current ones."
             )
         else:
-            correlation = _interval(its.loc["field correlation"], ".2f")
-            text += f"Its field's correlation with the current one is {correlation}."
+            concordance = _interval(its.loc["field concordance"], ".2f")
+            text += (
+                f"Its field's concordance with the current one is {concordance}, where 1 means "
+                "the same field and 0 an unrelated one."
+            )
         lines.append(text)
     return lines
 

@@ -55,6 +55,7 @@ def target(
         dims={
             "omega": ["history"],
             "commensurability": ["history", "part"],
+            "field_concordance": ["history"],
             "borrowed": ["history"],
             **dict.fromkeys(("range", "smoothness", "field_sd", "noise_sd", "smooth_sd"), ()),
             "beta": ["term"],

@@ -4,14 +4,17 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import numpyro
 import pytest
 from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import integrate, special, stats
 
+from numpyro_models.distributions import NNGP
 from numpyro_models.tms import borrowing
 from numpyro_models.tms.borrowing import collapsed
 from numpyro_models.tms.borrowing.collapsed import Summary, collapsed_model
+from numpyro_models.tms.borrowing.model import _commensurate
 from numpyro_models.tms.borrowing.priors import Form, hyperparameters
 from tests.support.borrowing import PRIORS, dense, log_student, tiny
 from tests.support.statistics import limit
@@ -24,11 +27,9 @@ def values(data, **changed):
     form, rng = Form.of(data, PRIORS), np.random.default_rng(1)
     shapes = dict.fromkeys(["range", "smoothness", "field_ratio"], ())
     if form.prior == "scalable":
-        shapes |= dict.fromkeys(
-            ["history_field_ratio", "range_factor", "smoothness_factor"], form.histories
-        )
+        shapes |= dict.fromkeys(["range_factor", "smoothness_factor"], form.histories)
     if form.is_commensurate:
-        shapes["history_noise_ratio"] = form.histories
+        shapes |= dict.fromkeys(["history_noise_ratio", "history_field_ratio"], form.histories)
         shapes["commensurability"] = form.histories, len(form.parts)
     shapes |= {"smooth_ratio": ()} if form.has_smooth else {}
     shapes |= {"omega": form.histories} if form.prior == "power" else {}
@@ -98,6 +99,35 @@ def test_powers_of_0_and_1_are_the_two_baselines():
         earlier = slice(len(data.pulses) - len(y), None)
         alone = log_student(y[earlier], mean[earlier], covariance[earlier, earlier], PRIORS)
         assert estimated[0] == pytest.approx(float(baseline[0]) - power * alone)
+
+
+@pytest.mark.parametrize("prior", ["commensurate", pytest.param("scalable", marks=SLOW)])
+def test_the_reported_field_concordance_is_that_of_the_programs_two_fields(prior):
+    """Here the history's own part is so large that it is far below c / (1 + c) = 0.75."""
+    data, count = tiny(prior, histories=1, smooth=None), 4000
+    hyper = values(data, commensurability=np.full((1, 2), 3.0), history_field_ratio=np.full(1, 6.0))
+    (visit,), summary = data.earlier.values(), Summary.of(data, PRIORS)
+    hyper = handlers.substitute(hyperparameters, hyper)(summary.form, summary.scales)
+    gaps, nearest = data.additive.knots.pair(visit.knots)
+    common = np.flatnonzero(gaps < 1e-9)[0]
+
+    def both(key):
+        with handlers.seed(rng_seed=key):
+            sd, shape = hyper["field_ratio"], (hyper["range"], hyper["smoothness"])
+            neighbours = data.current.knots.neighbours
+            field = numpyro.sample("field", NNGP(neighbours, shape[0], sd, shape[1]))
+            effects = {"linear": 0.0, "field": field}
+            its = _commensurate(0, data, visit, summary.form, hyper, 1.0, {}, effects)
+        return field[nearest[common]], its["field"][common]
+
+    fields = jax.jit(lambda keys: jax.lax.map(both, keys))(
+        jax.random.split(jax.random.key(0), count)
+    )
+    (reported,) = jax.jit(collapsed.draw)(summary, jax.random.key(0), hyper)["field_concordance"]
+    assert reported < 0.5
+    current, earlier = np.asarray(fields)
+    excess = 2 * current * earlier - reported * (current**2 + earlier**2)
+    assert abs(excess.mean()) < limit(2) * stats.sem(excess)
 
 
 def test_the_normalising_constant_against_quadrature():

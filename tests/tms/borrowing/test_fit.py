@@ -43,9 +43,9 @@ def test_the_commensurability_falls_when_a_history_conflicts(prior):
     data = borrowing.load(MADE.table, history=HISTORY, prior=prior, **OPTIONS)
     fit = borrowing.fit(data, chains=2, draws=300, progress=False)
     bad, good = (borrowing.borrowed(fit).xs(name) for name in ("$bad$", "<b>good"))
-    for measure in ("field correlation", "share"):
+    for measure in ("field concordance", "share"):
         assert bad.loc[measure, "upper"] < good.loc[measure, "lower"]
-    assert "correlation with the current one" in fit.report()
+    assert "concordance with the current one" in fit.report()
 
 
 def test_the_truth_is_found(fit):

@@ -90,6 +90,8 @@ def calibration(prior):
         draws = dict(refit(one, PRIORS, seed=seed).draws)
         draws["effects"] = np.hstack([draws["coefficients"], draws["field"]])[:, :3]
         draws["field_ratio"] = draws["field_sd"] / draws["noise_sd"]
+        if "history_field_sd" in draws:
+            draws["history_field_ratio"] = draws["history_field_sd"] / draws["history_noise_sd"]
         truth["effects"] = truth["effects"][:3]
         # Every fourth draw is nearly independent.
         below = [np.ravel(np.sum(draws[n][::4] < truth[n], axis=0)) for n in truth if n in draws]
@@ -124,6 +126,7 @@ def test_the_studies_exact_cpo_is_that_of_leaving_a_pulse_out():
     hyper = one | {
         f"{n}_ratio": one[f"{n}_sd"] / one["noise_sd"] for n in ("field", "history_noise")
     }
+    hyper["history_field_ratio"] = one["history_field_sd"] / one["history_noise_sd"]
     mean, covariance = dense(data, PRIORS, hyper)
     y = np.concatenate([visit.response for visit in (data.current, *data.earlier.values())])
     whole, rest = (
