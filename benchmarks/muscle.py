@@ -75,7 +75,7 @@ def real_data(folder: Path) -> dict[str, muscle.Data]:
     trees, fibres = folder / "forest_plots/trees.csv", folder / "muscle_sections/fibres.csv"
     return {
         "forest": muscle.load(trees, columns={"fascicle": "subplot", "type": "aspen"}),
-        "biopsies": muscle.load(fibres, columns={"type": "ndufb8_down"}, partition=30),
+        "biopsies": muscle.load(fibres, columns={"type": "ndufb8_down"}, patch_size=30),
     }
 
 

@@ -29,7 +29,7 @@ def load(
     *,
     positive: Labels = None,
     negative: Labels = None,
-    partition: int | None = None,
+    patch_size: int | None = None,
     alpha: float | None = None,
     section_alpha: float | None = None,
     fibre_formula: str | None = None,
@@ -47,7 +47,7 @@ def load(
             dark and their like.
         negative: The other type's labels. Needed only if there are more than two labels; those
             in neither list count as untyped.
-        partition: Where fascicles are not labelled, cut each section into compact patches of
+        patch_size: Where fascicles are not labelled, cut each section into compact patches of
             about this many fibres.
         alpha: The radius of the fascicles' alpha-shapes, in the units of x and y. By default 1.5
             times the median distance between a fascicle's Delaunay neighbours.
@@ -70,8 +70,8 @@ def load(
     whole = read_table(table, expect=["x", "y", "fascicle", "type", *(columns or {}).values()])
     _check_size(whole, "fibre", len(whole))
     role = whole.roles(["x", "y", "type"], ["fascicle", "section", "fibre"], columns)
-    _check_partition(whole, role, partition)
-    grouping = [role[r] for r in ("section", "fascicle")[: 1 if partition else 2] if r in role]
+    _check_partition(whole, role, patch_size)
+    grouping = [role[r] for r in ("section", "fascicle")[: 1 if patch_size else 2] if r in role]
     kinds = [column_kinds(whole, formula) for formula in formulas.values()]
     numeric = [role["x"], role["y"], *(column for kind in kinds for column in kind[0])]
     labelled = [*grouping, *(column for kind in kinds for column in kind[1])]
@@ -82,8 +82,8 @@ def load(
     sections, in_section = _numbered(rows, role.get("section"))
     _check_size(rows, "section", len(sections))
     _check_places(rows, points, in_section)
-    if partition:
-        names, local = _partitioned(rows, points, in_section, partition)
+    if patch_size:
+        names, local = _partitioned(rows, points, in_section, patch_size)
     else:
         names, local = _numbered(rows, role["fascicle"])
     pairs, fascicle = np.unique(in_section * len(names) + local, return_inverse=True)
@@ -105,7 +105,7 @@ def load(
         own["fascicle_graph"] = networks.own_graph(fascicle_graph, fascicles, "fascicle", rows)
     geometry = replace(build_geometry(points, fascicle, section, alpha, section_alpha), **own)
     networks.check_fibre_graph(geometry.fibre_graph, fascicle, rows)
-    data = Data(mark, geometry, types, fascicles, sections, covariates, partition, rows.provenance)
+    data = Data(mark, geometry, types, fascicles, sections, covariates, patch_size, rows.provenance)
     _note_oddities(data, rows.name)
     return data
 
@@ -118,18 +118,18 @@ def _check_size(table: Table, unit: str, count: int) -> None:
         )
 
 
-def _check_partition(table: Table, role: dict[str, str], partition: int | None) -> None:
-    if partition is None:
+def _check_partition(table: Table, role: dict[str, str], patch_size: int | None) -> None:
+    if patch_size is None:
         if "fascicle" not in role:
             raise InputError(
                 f"{table.name} has no column 'fascicle'; its columns are "
                 f"{listing(map(repr, table.frame.columns), 20)}. Say which to use with --column "
-                "fascicle=NAME. If fascicles are not labelled, --partition 30 cuts each section "
+                "fascicle=NAME. If fascicles are not labelled, --patch-size 30 cuts each section "
                 "into patches of about 30 fibres."
             )
-    elif not isinstance(partition, numbers.Integral) or partition < 3:
+    elif not isinstance(patch_size, numbers.Integral) or patch_size < 3:
         raise InputError(
-            f"partition is {partition!r}. Give the number of fibres per patch, 3 or more."
+            f"patch_size is {patch_size!r}. Give the number of fibres per patch, 3 or more."
         )
     elif "fascicle" in role:
         table.provenance.note(

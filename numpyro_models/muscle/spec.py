@@ -92,7 +92,7 @@ SPEC = ModelSpec(
             "LABEL",
         ),
         Option("negative", list[str], "The other type, among three or more; repeatable.", "LABEL"),
-        Option("partition", int, "Without fascicles: cut into patches of about N fibres.", "N"),
+        Option("patch_size", int, "Without fascicles: cut into patches of about N fibres.", "N"),
         Option("alpha", float, "Radius of the fascicles' outlines (default: automatic).", "RADIUS"),
         Option(
             "section_alpha", float, "Likewise for the section and the fascicle graph.", "RADIUS"

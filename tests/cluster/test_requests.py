@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from numpyro_models import InputError, tms
-from numpyro_models.cluster.requests import read_batch
+from numpyro_models import InputError, registry, tms
+from numpyro_models.cluster.requests import RESOURCES, options_of, read_batch
 from numpyro_models.cluster.resources import Resources
 
 
@@ -45,6 +45,13 @@ def test_lists_give_a_fit_for_each_combination():
     last = fits[5].flags
     assert (last["draws"], last["column"], last["floor"]) == (70, ["mep=p2p"], 50.0)
     assert last["priors"] == tms.mapping.Priors(range_threshold=5)
+
+
+@pytest.mark.parametrize("model", registry.MODELS)
+def test_no_flag_of_a_model_means_something_else_to_submit(model):
+    names = [option.name for option in (*options_of(model), *RESOURCES)]
+    names += ["model", "table", "name", "fit", "out", "overwrite"]
+    assert sorted(names) == sorted(set(names))
 
 
 def test_a_mask_is_a_file_beside_the_batch_or_a_template(tmp_path):

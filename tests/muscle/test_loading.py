@@ -133,7 +133,7 @@ def test_a_third_label_needs_a_decision():
 
 
 def test_partition_makes_compact_patches_within_sections_and_says_so():
-    data = load(fibres(6, 5, sections=2).drop(columns="fascicle"), partition=25)
+    data = load(fibres(6, 5, sections=2).drop(columns="fascicle"), patch_size=25)
     assert len(data.fascicles) == 12 and "k-means" in notes(data)
     geometry = data.geometry
     for j in range(2):
@@ -188,7 +188,7 @@ def pair(first, second):
         ({}, {"positive": "I", "negative": "I"}, "as positive and as negative"),
         ({"x": "far"}, {}, "row 0, column 'x'"),
         ({"x": 1, "y": 1}, {}, "64 fibres have this position"),
-        ({}, {"partition": 1}, "3 or more"),
+        ({}, {"patch_size": 1}, "3 or more"),
         ({}, {"section_alpha": -2}, "section_alpha is -2"),
         ({}, {"fascicle_formula": "area"}, "row 1, column 'area'.*row 0, of the same fascicle"),
         ({}, {"section_formula": "age"}, "has one section"),
@@ -209,7 +209,7 @@ def test_refusals_name_the_cause(change, options, message):
 
 
 def test_without_fascicles_both_cures_are_offered():
-    with pytest.raises(InputError, match=r"--column fascicle=NAME.*--partition"):
+    with pytest.raises(InputError, match=r"--column fascicle=NAME.*--patch-size"):
         load(fibres().drop(columns="fascicle"))
 
 
@@ -224,5 +224,5 @@ def test_real_data_load(shared):
     forest = load(shared / "data/forest_plots/trees.csv", columns=columns)
     assert (len(forest.mark), len(forest.fascicles), forest.provenance.notes) == (2584, 32, [])
     columns = {"type": "ndufb8_down"}
-    biopsies = load(shared / "data/muscle_sections/fibres.csv", columns=columns, partition=30)
+    biopsies = load(shared / "data/muscle_sections/fibres.csv", columns=columns, patch_size=30)
     assert biopsies.sections.tolist() == ["P05", "P07", "P09"] and biopsies.mark.sum() == 1243
