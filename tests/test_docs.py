@@ -1,18 +1,28 @@
 """The manual's examples and the notebooks run as they stand."""
 
 import re
+import shlex
+import tomllib
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from numpyro_models.cluster.requests import read_batch
+from tests.support.command import run
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("datasets/*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def examples(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def commands(page):
+    lines = re.findall(r"^numpyro-models (.*)", page.read_text().replace("\\\n", ""), re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines]
 
 
 @pytest.mark.filterwarnings("ignore::numpyro_models.ConvergenceWarning")
@@ -22,6 +32,22 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for example in examples(page):
         exec(compile(example, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda p: p.name)
+def test_commands_exist_with_their_flags(page, capsys):
+    """Their files are the reader's own, so each is asked for its help instead."""
+    for command, *words in commands(page):
+        assert run(command, *words[:1] * (command in ("fit", "submit")), "--help") == 0
+        known = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)
+        assert {word for word in words if word.startswith("--")} <= set(known)
+
+
+def test_the_batch_gives_the_fits_that_its_page_says():
+    (batch,) = examples(ROOT / "docs/clusters.md", "toml")
+    fits, resources = read_batch(tomllib.loads(batch), None)
+    names = [f"ms-formula{formula}-seed{seed}" for formula in (1, 2) for seed in (1, 2)]
+    assert [fit.name for fit in fits] == [*names, "subtypes"] and resources == {"memory": "8G"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
