@@ -55,7 +55,12 @@ def model(
     if not observed:
         choice = numpyro.sample("choice", dist.Categorical(logits=log_weights).to_event(1))
         mean = mean[np.arange(len(mean)), jnp.asarray(choice)[data.replicate]]
-        numpyro.sample("response", dist.Normal(mean, sd[:, 0]).to_event(1))
+        normal = dist.Normal(mean, sd[:, 0]).to_event(1)
+        if data.floor is None:
+            numpyro.sample("response", normal)
+        else:
+            uncensored = numpyro.sample("uncensored", normal)
+            numpyro.deterministic("response", jnp.maximum(uncensored, data.floor))
         return
     pulses = data.pulses
     scores = dist.Normal(mean, sd).log_prob(pulses.response[:, None])

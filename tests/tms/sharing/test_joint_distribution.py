@@ -41,7 +41,7 @@ def z_scores(chains=1500):
             site["coefficients"].at[:, 0].add(-problem.centre),
             jnp.column_stack([site[f"{name}_sd"] for name in data.effects.estimated]),
             conditionals.Rates(*rates),
-            site["response"] - problem.centre,
+            site["uncensored"] - problem.centre,
         )
 
     def mean(state):

@@ -6,6 +6,7 @@ import pytest
 from numpyro import handlers
 from scipy import special, stats
 
+from numpyro_models import prior_predictive
 from numpyro_models.tms import sharing
 from tests.support.sharing import covariance, tiny
 
@@ -43,3 +44,10 @@ def test_the_likelihood_sums_over_the_atoms_on_offer():
                 terms.append(np.log(chance * weight) + scores[rows].sum())
         expected += special.logsumexp(terms)
     assert pulses.censored.any() and ours == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.validate
+def test_prior_predictive_draws_are_censored_as_the_data_are():
+    data = tiny(floor=12)
+    draws = prior_predictive(data, draws=20, truncation=3).to_numpy()
+    assert draws.min() == data.floor < draws.max()
