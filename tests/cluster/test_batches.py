@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import psutil
@@ -65,6 +66,16 @@ def test_a_batch_from_its_file_to_run_folders(pulses, tmp_path, capsys):
     other = out / "jobs/no_card/chains-0-1"
     assert run("collect", out / "left_map", other, "--out", tmp_path / "mixed") == 2
     assert "the data differ, or were read with other options" in capsys.readouterr().err
+
+
+def test_a_stored_batch_of_format_1_is_collected(tmp_path):
+    """As with the stored runs beside it, it is never to be written again."""
+    shutil.copytree(Path(__file__).parents[1] / "stored/format-1/batch", batch := tmp_path / "b")
+    assert [job.state for job in cluster.resubmit(batch)] == ["finished"] * 2
+    (folder,) = cluster.collect(batch)
+    for chain in range(2):
+        part = load_fit(batch / f"jobs/map/chain-{chain}").posterior
+        assert load_fit(folder).posterior.sel(chain=[chain]).equals(part)
 
 
 @pytest.mark.parametrize(
