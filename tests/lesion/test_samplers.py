@@ -39,6 +39,7 @@ def nuts():
     return draws(two_pieces(), PROPER, "nuts", warmup=500, draws=3000)
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("sampler", ["gibbs", "auto"])
 def test_the_posterior_matches_nuts(nuts, sampler):
     assert_same_distribution(draws(two_pieces(), PROPER, sampler, draws=3000, thin=8), nuts)
