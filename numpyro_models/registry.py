@@ -100,6 +100,8 @@ def resume(
     folder: str | os.PathLike[str],
     *,
     draws: int | None = None,
+    ess: int | None = None,
+    max_time: str | None = None,
     target: "Target | None" = None,
     device: str = "auto",
     progress: bool | Callable[[float], None] = True,
@@ -109,6 +111,8 @@ def resume(
     Args:
         folder: The run folder.
         draws: The new total of kept draws per chain.
+        ess: Go on until the fit has converged, with this many effective draws.
+        max_time: Stop sampling after this time, such as '90m'.
         target: For a run of your own model, the same `Target` again.
         device: 'cpu' or 'gpu'. With 'auto', the kind that the run began on, if there is one.
         progress: Whether to show progress, or a function that takes the share done.
@@ -121,7 +125,11 @@ def resume(
             f"{folder} holds a run of {f'the {spec.name}' if spec else 'a custom'} model. Call "
             "`resume(folder, target=...)` for a custom model, and leave `target` out for any other."
         )
-    return resume_run(Path(folder), model, {"draws": draws, "device": device, "progress": progress})
+    return resume_run(
+        Path(folder),
+        model,
+        {"draws": draws, "ess": ess, "max_time": max_time, "device": device, "progress": progress},
+    )
 
 
 def prior_predictive(

@@ -220,7 +220,7 @@ model, folder, pattern = sys.argv[1:]
 numpyro_models.use_compilation_cache()
 chains.CHUNK_SECONDS = 0
 advance, atomic = chains.Chain._advance, store.atomic
-chains.Chain._advance = lambda chain, n: (advance(chain, n), chain._save())[0]
+chains.Chain._advance = lambda chain, *sizes: (advance(chain, *sizes), chain.save())[0]
 
 @store.contextmanager
 def cut_short(path):

@@ -36,10 +36,10 @@ def fit_files(model: str, table: Any, out: Path, flags: dict[str, Any]) -> Fit:
     return package.fit(data, out=out, **keywords)
 
 
-def resume(folder: Path, draws: int | None, device: str) -> None:
+def resume(folder: Path, **options: Any) -> None:
     run_folder.read_info(folder)
     use_compilation_cache()
-    announce(registry.resume(folder, draws=draws, device=device), folder)
+    announce(registry.resume(folder, **options), folder)
 
 
 def announce(fit: Fit, out: Path) -> None:

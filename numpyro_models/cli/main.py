@@ -83,12 +83,14 @@ def fit(context: typer.Context) -> None:
 def resume(
     folder: RunFolder,
     draws: Annotated[int | None, typer.Option(help="New total of draws per chain.")] = None,
+    ess: Annotated[int | None, typer.Option(help="Go on until converged, with this ESS.")] = None,
+    max_time: Annotated[str | None, typer.Option(help="Stop after this time, as in 2h.")] = None,
     device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
 ) -> None:
     """Finish an interrupted run, or add draws to a finished one."""
     from numpyro_models.cli import fitting
 
-    fitting.resume(folder, draws, device)
+    fitting.resume(folder, draws=draws, ess=ess, max_time=max_time, device=device)
 
 
 @app.command()

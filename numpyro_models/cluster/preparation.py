@@ -86,10 +86,24 @@ def _shares(
         per_job = min(per_job or whole.chains, whole.chains)
         if whole.chains > per_job * MAX_JOBS:
             raise _too_many()
-        _check_memory(problem, target, replace(whole, chains=per_job), resources)
+        if per_job < whole.chains:
+            run = _with_fixed_length(run, whole)
+        stopping = problem.stopping(run, target, whole)
+        shortest = replace(whole, chains=per_job, draws=stopping.fewest(whole.chains))
+        _check_memory(problem, target, shortest, resources)
     for first in range(0, whole.chains, per_job):
         settings = replace(whole, chains=min(per_job, whole.chains - first), first_chain=first)
-        yield settings, problem.describe(target, settings)
+        yield settings, problem.describe(target, settings, stopping)
+
+
+def _with_fixed_length(run: Any, whole: Settings) -> Any:
+    """The options of a fit whose chains are in separate jobs, and so cannot be compared."""
+    if run.get("draws") is None and run.get("ess") is not None:
+        raise InputError(
+            "--ess stops a fit by comparing its chains, and these are in separate jobs. Add "
+            f"--chains-per-job {whole.chains}, or give --draws."
+        )
+    return {**run, "draws": whole.draws}
 
 
 def _on_one_device(problem: Problem) -> Problem:

@@ -108,4 +108,5 @@ def _saved_share(folder: Path) -> float:
     numbers = range(options["first_chain"], options["first_chain"] + options["chains"])
     saved = [run_folder.checkpoints(folder / run_folder.CHECKPOINT, chain) for chain in numbers]
     done = sum(run_folder.iteration_of(paths[0]) for paths in saved if paths)
-    return done / len(numbers) / (options["warmup"] + options["draws"] * options["thin"])
+    share = done / len(numbers) / (options["warmup"] + options["draws"] * options["thin"])
+    return min(share, 0.99)  # a run that goes on until it converges may pass its usual length

@@ -8,11 +8,10 @@ from dataclasses import dataclass, fields
 from typing import Annotated
 
 from numpyro_models.errors import InputError
+from numpyro_models.io.durations import seconds_in
 from numpyro_models.options import Flag
 
 _MEMORY = re.compile(r"(\d+(?:\.\d+)?) ?(?:([MGT])(?:i?B)?)", re.IGNORECASE | re.ASCII)
-_CLOCK = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", re.ASCII)
-_SPOKEN = re.compile(r"(\d+(?:\.\d+)?) ?(m|min|h|d)", re.IGNORECASE | re.ASCII)
 MIN_MINUTES = 2  # Slurm may send its warning a minute early
 _NAME = re.compile(r"\w[\w.,@+-]*", re.ASCII)
 _MODULE = re.compile(r"\w[\w./@+-]*", re.ASCII)
@@ -94,7 +93,7 @@ class Resources:
         if time is None:
             name = "SBATCH_TIMELIMIT"
             time = (os.getenv(name) if self.on_slurm else None) or DEFAULT_TIME
-        if (minutes := _minutes(str(time).strip())) < MIN_MINUTES:
+        if (minutes := seconds_in(str(time)) / 60) < MIN_MINUTES:
             raise InputError(
                 f"{name} is {time!r}. Give at least {MIN_MINUTES} minutes, as in 90m, 2h, "
                 "2:00:00 or 1-12:00:00."
@@ -121,17 +120,3 @@ class Resources:
 
 
 NAMES = (*(field.name for field in fields(Resources)), "local")
-
-
-def _minutes(text: str) -> float:
-    """The minutes in a time such as 2h, or in Slurm's M, M:S, H:M:S, D-H, D-H:M or D-H:M:S.
-
-    A text that is none of these gives 0.
-    """
-    if match := _SPOKEN.fullmatch(text):
-        return float(match[1]) * {"m": 1, "h": 60, "d": 1440}[match[2][0].lower()]
-    if not (match := _CLOCK.fullmatch(text)):
-        return 0
-    days, *clock = (int(part or 0) for part in match.groups())
-    hours, minutes, seconds = clock if match[1] or match[4] else [0, *clock[:2]]
-    return 1440 * days + 60 * hours + minutes + seconds / 60

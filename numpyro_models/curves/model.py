@@ -1,6 +1,7 @@
 """The model of Baladandayuthapani et al. (2008), with the numbers of its equations and sections.
 
 The sites are for the standardised response, and `relative_range` is a share of `data.diameter`.
+`as_input` leaves a number as it is, and only spares compiling the program again for new data.
 """
 
 from typing import Any
@@ -19,6 +20,7 @@ from numpyro_models.curves.data import Data
 from numpyro_models.curves.priors import Priors
 from numpyro_models.distributions import MatrixNormalMatern
 from numpyro_models.errors import InputError
+from numpyro_models.inference.padding import as_input
 from numpyro_models.spatial.splines import Spline
 
 MAX_UNSTRUCTURED_TERMS = 8
@@ -111,7 +113,7 @@ def draw_parameters(
         covariances[level] = _with_knots(level, free, spline, data, priors)
 
     # Section 3.3: an inverse-gamma noise variance, and a uniform range and smoothness.
-    noise = dist.InverseGamma(priors.noise_shape, priors.noise_variance_scale(data))
+    noise = dist.InverseGamma(priors.noise_shape, as_input(priors.noise_variance_scale(data)))
     noise_sd = jnp.sqrt(numpyro.sample("noise_variance", noise))
     if independent or not data.has_units:
         return Parameters(covariances, noise_sd)
@@ -168,7 +170,8 @@ def _with_knots(level: str, free: Array, spline: Spline, data: Data, priors: Pri
     """Add the independent terms to the free ones."""
     if len(free) == spline.size:
         return Covariance.of(spline, free)
-    prior = dist.InverseGamma(priors.spline_shape, priors.spline_variance_scale(data, level))
+    scale = as_input(priors.spline_variance_scale(data, level))
+    prior = dist.InverseGamma(priors.spline_shape, scale)
     spline_sd = jnp.sqrt(numpyro.sample(f"{level}_spline_variance", prior))
     if not spline.waves:
         return Covariance.of(spline, free, spline_sd)

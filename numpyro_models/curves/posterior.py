@@ -11,6 +11,7 @@ from numpyro_models.curves.data import LEVELS, Data
 from numpyro_models.curves.model import free_terms
 from numpyro_models.curves.priors import Priors
 from numpyro_models.errors import InputError
+from numpyro_models.inference.padding import as_input
 from numpyro_models.spatial.splines import Spline
 
 Variables = dict[str, Any]
@@ -24,22 +25,23 @@ def to_variables(data: Data, parameters: Parameters, coefficients: dict[str, Arr
         parameters: For the standardised response.
         coefficients: By level, as in the program's sites `<level>_standard_coef`.
     """
-    variables = {"noise_sd": data.scale * parameters.noise_sd}
+    scale = as_input(data.scale)
+    variables = {"noise_sd": scale * parameters.noise_sd}
     if parameters.range is not None and parameters.smoothness is not None:
-        variables["range"] = data.diameter * parameters.range
+        variables["range"] = as_input(data.diameter) * parameters.range
         variables["smoothness"] = parameters.smoothness
     for level, covariance in parameters.covariances.items():
         if level != "group" and covariance.free is not None:
-            variables[f"{level}_cov"] = data.scale**2 * covariance.free @ covariance.free.T
+            variables[f"{level}_cov"] = scale**2 * covariance.free @ covariance.free.T
         if covariance.spline_sd is not None:
-            variables[f"{level}_spline_sd"] = data.scale * covariance.spline_sd
+            variables[f"{level}_spline_sd"] = scale * covariance.spline_sd
         if covariance.decay is not None:
             variables[f"{level}_decay"] = covariance.decay
         if covariance.spread is not None:
             variables[f"{level}_spread"] = covariance.spread
 
-    scaled = {level: data.scale * own for level, own in coefficients.items()}
-    variables["group_coef"] = scaled["group"].at[:, 0].add(data.centre)
+    scaled = {level: scale * own for level, own in coefficients.items()}
+    variables["group_coef"] = scaled["group"].at[:, 0].add(as_input(data.centre))
     variables["subject_coef"] = scaled["subject"]
     if data.individual_of_subject is not None:
         variables["subject_coef"] += scaled["individual"][data.individual_of_subject]

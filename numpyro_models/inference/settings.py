@@ -63,7 +63,15 @@ class RunOptions(TypedDict, total=False):
 
     chains: Annotated[int | None, Flag("The number of independent chains.")]
     warmup: Annotated[int | None, Flag("The iterations that each chain discards at its start.")]
-    draws: Annotated[int | None, Flag("The draws that each chain keeps.")]
+    draws: Annotated[
+        int | None, Flag("The draws that each chain keeps. By default, enough to converge.")
+    ]
+    ess: Annotated[
+        int | None, Flag("The effective draws that a converged fit has (default 400).", "N")
+    ]
+    max_time: Annotated[
+        str | None, Flag("Stop sampling after this time, such as 45s, 90m or 2h.", "TIME")
+    ]
     thin: Annotated[int | None, Flag("The iterations for each kept draw.")]
     seed: Annotated[int | None, Flag("The seed of the random numbers (default 0).")]
     device: Annotated[str, Flag("Where to run: auto (default), cpu or gpu.", "auto|cpu|gpu")]

@@ -29,11 +29,13 @@ class Target:
         minor: Variables with many elements, among which some pass a strict limit by chance.
             They get looser limits on R-hat and ESS.
         unchecked: Variables left out of the summary and the warnings, such as cluster labels.
-        defaults: The run that is long enough for ordinary data.
+        defaults: The run that is long enough for ordinary data. A fit that goes on until it has
+            converged takes its chains, warm-up and thinning, and at most four times its draws.
         init_params: `key -> start` in the kernel's own terms, where its default will not do.
         split: The devices that share each chain, if it is too big or slow for one.
         approximation: The name of the method, if the draws are not from the posterior itself.
             They are then independent, and the kernel reports each one's importance `log_weight`.
+        sizes: The true length of each of `dims` that the sampler pads. Draws are cut to it.
     """
 
     kernel: MCMCKernel
@@ -50,3 +52,4 @@ class Target:
     init_params: Callable[[jax.Array], Any] | None = None
     split: Split | None = None
     approximation: str | None = None
+    sizes: Mapping[str, int] = field(default_factory=dict)

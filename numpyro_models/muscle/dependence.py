@@ -17,6 +17,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpyro_models.distributions import laplacian
 from numpyro_models.distributions.base import cached
 from numpyro_models.muscle.geometry import Geometry
+from numpyro_models.spatial import Graph
 from numpyro_models.spatial.spectrum import Spectrum
 
 TYPICAL_DEGREE = 5.0
@@ -65,12 +66,19 @@ class Spectra(NamedTuple):
 @cached
 def section_spectra(geometry: Geometry) -> Spectra:
     """The `Spectra` of a geometry's sections. They are computed once."""
+    return _spectra(geometry.section_graphs)
+
+
+@cached
+def whole_spectra(graph: Graph) -> Spectra:
+    """The `Spectra` of one graph, as if it were the only section."""
+    return _spectra([graph])
+
+
+def _spectra(graphs: list[Graph]) -> Spectra:
     shortened = np.array(
         [
-            [
-                _shorten(laplacian.graph_spectrum(graph, False, negative))
-                for graph in geometry.section_graphs
-            ]
+            [_shorten(laplacian.graph_spectrum(graph, False, negative)) for graph in graphs]
             for negative in (False, True)
         ]
     )

@@ -17,6 +17,7 @@ from numpyro_models.inference import (
     takes_options,
 )
 from numpyro_models.inference.kernels.kernel import Sites
+from numpyro_models.inference.padding import Revision
 from numpyro_models.muscle import analysis, checking, prediction, report
 from numpyro_models.muscle.data import EFFECTS, Data
 from numpyro_models.muscle.loading import load
@@ -50,7 +51,7 @@ _DIMS = {
 }
 
 
-def target(data: Data, priors: Priors, *, sampler: str = "auto") -> Target:
+def target(data: Data, priors: Priors, *, sampler: str = "auto", revision: Revision = 2) -> Target:
     """The kernel to run, and the names, labels and limits of what it keeps."""
     coords = {"effect": EFFECTS, "fascicle": data.fascicles, "section": data.sections}
     coords |= {f"{level}_term": list(frame.columns) for level, frame in data.covariates.items()}
@@ -61,7 +62,7 @@ def target(data: Data, priors: Priors, *, sampler: str = "auto") -> Target:
         coords["rho_term"] = list(data.rho_covariates.columns)
         residuals += [f"rho_{level}_residual" for level in data.groupings]
     return Target(
-        NUTS(model) if sampler == "nuts" else kernel(),
+        NUTS(model) if sampler == "nuts" else kernel(pad=revision > 1),
         (data, priors),
         observe=_observe,
         dims=_DIMS,
@@ -69,7 +70,8 @@ def target(data: Data, priors: Priors, *, sampler: str = "auto") -> Target:
         minor=["beta", "u"],
         # These only repeat other variables, in the form that `Predictive` needs.
         unchecked=residuals,
-        defaults=Settings(thin=1 if sampler == "nuts" else 5),
+        defaults=Settings() if sampler == "nuts" else Settings(warmup=400, thin=5),
+        sizes={"fascicle": len(data.fascicles)},
     )
 
 

@@ -26,6 +26,11 @@ def closing_sections(
         "the number of independent draws that they are worth, and should be 400 or more. These are "
         f"the {len(slowest)} slowest of {len(summary):,} parameters; summary.csv has them all."
     )
+    stopping = info.get("stopping", {})
+    if stopping.get("reason") == "converged":
+        text += f" The run went on until it passed its checks, with an ESS of {stopping['ess']:,}."
+    elif stopping.get("reason") == "cap":
+        text += " The run reached its greatest length before it passed its checks."
     if "diverging" in sample_stats:
         text += f" Divergent draws: {int(sample_stats['diverging'].sum()):,}."
     table = slowest.drop(columns="mcse_mean").round({"ess_bulk": 0, "ess_tail": 0})

@@ -11,12 +11,14 @@ from numpyro_models.curves.data import Data
 from numpyro_models.curves.model import check_options, draw_parameters
 from numpyro_models.curves.posterior import Variables, dims_and_coords, to_variables
 from numpyro_models.curves.priors import Priors
+from numpyro_models.curves.sampler import rescaling
 from numpyro_models.curves.sampler.alignment import aligned_model, original_sites
 from numpyro_models.curves.sampler.coefficients import draw_coefficients
 from numpyro_models.curves.sampler.collapsed import collapsed_model, probit_model
 from numpyro_models.curves.sampler.design import design_of
 from numpyro_models.inference import Settings, Target
 from numpyro_models.inference.kernels.laplace import laplace_kernel
+from numpyro_models.inference.padding import Revision
 from numpyro_models.options import Flag
 
 
@@ -35,16 +37,21 @@ def target(
         ),
     ] = "reduced",
     sampler: str = "auto",
+    revision: Revision = 2,
 ) -> Target:
     """The kernel, and what to keep of each draw. The arguments are those of `fit`."""
     check_options(data, independent, per_group, covariance)
-    design = design_of(data, independent)
+    design = design_of(data, independent).with_spare_units()
     has_knots = data.has_units and bool(data.splines[2].knots)
     aligned = data.basis == "truncated" and covariance == "reduced" and has_knots
+    rescaled = data.basis == "smooth" and data.has_units and not independent and revision > 1
 
     def observe(key: Array, sites: Variables) -> Variables:
         if aligned:
             sites = sites | original_sites(data, priors, sites["total"], sites["spline_share"])[0]
+        if rescaled:
+            own = sites["scores"], sites["contrast"]
+            sites = sites | rescaling.original_sites(data, priors, covariance, *own)[0]
         known = handlers.substitute(draw_parameters, sites)
         parameters = known(data, priors, independent, per_group, covariance)
         return to_variables(data, parameters, draw_coefficients(key, design, parameters))
@@ -52,11 +59,11 @@ def target(
     dims, coords = dims_and_coords(data, per_group, covariance)
     program: Callable[..., None] = aligned_model if aligned else collapsed_model
     if data.basis == "smooth":
-        program = probit_model
+        program = rescaling.rescaled_model if rescaled else probit_model
     nuts = sampler == "nuts"
     # A large data set makes each draw costly, but also the posterior more nearly normal.
     costly = not independent and sum(len(units) ** 3 for units in data.members) > 1e6
-    warmup, draws = (50, 500) if costly else (100, 1000)
+    warmup, draws = (50, 500) if costly else (60, 1000)
     return Target(
         NUTS(program, dense_mass=True) if nuts else laplace_kernel(program),
         (data, priors),
@@ -67,4 +74,5 @@ def target(
         minor=("group_coef", "subject_coef", "covariate_coef"),
         unchecked=("unit_coef",),
         defaults=Settings(warmup=500 if nuts else warmup, draws=draws),
+        sizes={"unit": len(data.units)},
     )

@@ -20,6 +20,7 @@ from numpyro_models.curves.data import Data, unit_name
 from numpyro_models.curves.sampler.clusters import Cluster, Grid, find_grid, stack_grids
 from numpyro_models.distributions.base import cached
 from numpyro_models.errors import InputError
+from numpyro_models.inference.padding import padded, room_for
 from numpyro_models.io.text import counted
 
 MAX_COEFFICIENTS = 900
@@ -92,6 +93,10 @@ class Design(NamedTuple):
     log_profile: np.ndarray
     subject_of_unit: np.ndarray
     groups: np.ndarray
+
+    def with_spare_units(self) -> "Design":
+        """With further units that have no data, so that their draws come in few shapes."""
+        return self._replace(points=padded(self.points, room_for(len(self.points), 2)))
 
 
 @cached
@@ -240,7 +245,7 @@ def _pairs(data: Data) -> tuple[np.ndarray, list[np.ndarray]]:
         np.unique(np.concatenate([shares[s] for s in np.flatnonzero(data.group_of_subject == g)]))
         for g in range(len(data.groups))
     ]
-    table = np.ones((len(distinct), 2 + max(map(len, distinct))))
+    table = np.ones((len(distinct), room_for(2 + max(map(len, distinct)), 1)))
     table[:, :2] = 0, 1e9
     for row, values in zip(table, distinct, strict=True):
         row[2 : 2 + len(values)] = values

@@ -18,6 +18,7 @@ from numpyro_models.curves.sampler.batching import in_batches
 from numpyro_models.curves.sampler.clusters import Cluster, Solution, log_determinant, solve
 from numpyro_models.curves.sampler.design import Design, Stage
 from numpyro_models.distributions import matern
+from numpyro_models.inference.padding import as_input
 
 
 class Conditional(NamedTuple):
@@ -49,8 +50,8 @@ def log_likelihood(design: Design, parameters: Parameters) -> Array:
 def integrate_units(design: Design, parameters: Parameters) -> tuple[Array, Array]:
     """log det(2 pi covariance) of the units and the noise, and each subject's cross-products."""
     ratio = unit_ratio(design, parameters)
-    log_det = design.points.sum() * jnp.log(2 * jnp.pi * parameters.noise_sd**2)
-    log_det += 2 * design.log_profile.sum()
+    log_det = as_input(design.points.sum()) * jnp.log(2 * jnp.pi * parameters.noise_sd**2)
+    log_det += 2 * as_input(design.log_profile.sum())
     grams = []
     for block, correlation in zip(design.blocks, correlations(design, parameters), strict=True):
         log_dets, gram = _integrate_clusters(correlation, ratio, block.clusters)

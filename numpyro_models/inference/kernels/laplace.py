@@ -8,6 +8,7 @@ up to a hundred or so parameters whose density is costly, as when a field is int
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 from numpyro_models.errors import InputError
+from numpyro_models.inference.devices import cores
 from numpyro_models.inference.hoisting import Hoisted
 from numpyro_models.inference.kernels.kernel import Sampler, Sites, StepKernel
 
@@ -70,7 +72,8 @@ class Density:
                 if site["type"] == "sample" and not site["is_observed"]
             }
 
-        start, unravel = ravel_pytree(jax.jit(unconstrained_start)())
+        starting = Hoisted(unconstrained_start)
+        start, unravel = ravel_pytree(starting.jitted(starting.constants))
         energy = Hoisted(
             jax.value_and_grad(lambda x: potential_energy(model, args, kwargs, unravel(x))), start
         )
@@ -117,7 +120,16 @@ class Density:
         return Gaussian(mean, factor)
 
     def _gradients(self, points: np.ndarray) -> np.ndarray:
-        return np.array([self.energy(x)[1] for x in points.astype(self.start.dtype)], float)
+        """The energy's gradient at each row of `points`, with a thread for each core."""
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+        def gradient(x: np.ndarray) -> np.ndarray:
+            with jax.enable_x64(x64), jax.default_device(device):  # scopes belong to a thread
+                return np.asarray(self.energy(x)[1])
+
+        with ThreadPoolExecutor(cores()) as pool:
+            return np.array(list(pool.map(gradient, points.astype(self.start.dtype))), float)
 
     def _mode(self) -> np.ndarray:
         first = float(self.energy(self.start)[0])

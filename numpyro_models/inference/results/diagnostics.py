@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,65 @@ from numpyro_models.inference.results import arviz_compat
 from numpyro_models.inference.results.moments import Moments
 from numpyro_models.io.text import counted, listing
 
-# R-hat and bulk ESS, after Vehtari et al. (2021); the looser pair is for `Target.minor`.
-LIMITS, MINOR_LIMITS = (1.01, 400), (1.05, 100)
+ESS = 400
 FIELD_R_HAT, FIELD_SHARE = 1.1, 0.01
+WATCHED = 6  # scalars that a running fit checks before all the others
+
+
+def limits(ess: int, is_minor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The greatest R-hat and the least bulk ESS of each scalar, in a fit that aims at `ess`.
+
+    At 400 they are Vehtari et al.'s (2021) 1.01 and 400, and for `Target.minor` 1.05 and 100. Chance
+    alone raises R-hat as the ESS falls, so a lower aim loosens its limit, up to 1.05 and 1.1.
+    """
+    looser = ESS / min(ess, ESS)
+    max_r_hat = np.where(is_minor, min(1 + 0.05 * looser, 1.1), min(1 + 0.01 * looser, 1.05))
+    return max_r_hat, np.where(is_minor, ess / 4, ess)
+
+
+def share_apart(field: Moments) -> float:
+    """The share of a streamed field's values on which the chains disagree."""
+    return float(np.mean(field.r_hat > FIELD_R_HAT))
+
+
+class Watch:
+    """The checks of `convergence_warnings` that more draws can satisfy, for a run under way.
+
+    It remembers the slowest scalars. While one of them falls short, the rest need no check.
+    """
+
+    def __init__(self, ess: int) -> None:
+        self.ess = ess
+        self._slowest = np.zeros(0, int)
+
+    def judge(
+        self, draws: Mapping[str, np.ndarray], minor: Collection[str]
+    ) -> tuple[float, float | None]:
+        """Check each variable's draws, which have the shape (chains, draws, ...).
+
+        Returns:
+            About how many times its length the run needs, which is at most 1 if it has converged
+            or is beyond help; and the ESS of the scalar that is furthest from its aim.
+        """
+        if not draws:
+            return 0.0, None
+        columns = [values.reshape(*values.shape[:2], -1) for values in draws.values()]
+        is_minor = np.repeat([name in minor for name in draws], [c.shape[2] for c in columns])
+        values = np.concatenate(columns, -1, dtype=float)
+        if not np.isfinite(values).all():
+            return 0.0, None
+        moving = np.flatnonzero(_is_moving(values.mean((0, 1)), values.std((0, 1), ddof=1)))
+        if not len(moving):
+            return 0.0, None
+        for chosen in (self._slowest, moving):
+            max_r_hat, min_ess = limits(self.ess, is_minor[chosen])
+            ess, r_hat = (f(values[..., chosen]) for f in (arviz_compat.ess, arviz_compat.r_hat))
+            too_few = np.nan_to_num(min_ess / ess)
+            shortfall = np.fmax(too_few, (r_hat - 1) / (max_r_hat - 1))
+            if shortfall.max(initial=0) > 1:
+                break
+        self._slowest = chosen[np.argsort(-shortfall)[:WATCHED]]
+        return float(shortfall.max()), float(ess[too_few.argmax()])
 
 
 def summarise(posterior: xr.Dataset) -> pd.DataFrame:
@@ -49,6 +106,7 @@ def convergence_warnings(
     draws: int,
     minor: Collection[str] = (),
     approximation: str | None = None,
+    ess: int = ESS,
 ) -> list[str]:
     """What falls short, each with what to do next."""
     found = []
@@ -62,11 +120,11 @@ def convergence_warnings(
     if draws < 8:
         return [*found, f"{counted(draws, 'draw')} cannot show convergence. Ask for more draws."]
 
-    moving = summary[summary["sd"] > 1e-12 * summary["mean"].abs()]
+    moving = summary[_is_moving(summary["mean"], summary["sd"])]
     if len(summary) and not len(moving) and not found:
         found.append("The chains never moved. Do not use this fit: try a longer warm-up.")
     is_minor = np.array([name.partition("[")[0] in minor for name in moving.index], bool)
-    max_r_hat, min_ess = np.where(is_minor[:, None], MINOR_LIMITS, LIMITS).T
+    max_r_hat, min_ess = limits(ess, is_minor)
     shortfall = np.nanmax([2.0, *(1.2 * min_ess / moving["ess_bulk"])])
     longer = (
         f"Run longer: `numpyro-models resume DIR --draws {_round_up(draws * shortfall)}`, or fit "
@@ -75,18 +133,18 @@ def convergence_warnings(
     if len(apart := moving["r_hat"][moving["r_hat"] > max_r_hat]):
         found.append(
             f"Not converged: R-hat is too high for {counted(len(apart), 'parameter')}, up to "
-            f"{apart.max():.3f} for {apart.idxmax()} (the aim is {LIMITS[0]}). The chains still "
-            f"disagree, so means and intervals may be off. {longer}"
+            f"{apart.max():.3f} for {apart.idxmax()} (the aim is {max_r_hat.min():.3g}). The chains "
+            f"still disagree, so means and intervals may be off. {longer}"
             + (" A longer warm-up may be needed too." if apart.max() > 1.1 else "")
         )
     if len(few := moving["ess_bulk"][moving["ess_bulk"] < min_ess]):
         found.append(
             f"Too few effective draws (ESS) for {counted(len(few), 'parameter')}, down to "
-            f"{few.min():.0f} for {few.idxmin()} (the aim is {LIMITS[1]}), so estimates are "
+            f"{few.min():.0f} for {few.idxmin()} (the aim is {ess}), so estimates are "
             f"rough. {longer}"
         )
     for name, field in moments.items():
-        if (share := np.mean(field.r_hat > FIELD_R_HAT)) > FIELD_SHARE:
+        if (share := share_apart(field)) > FIELD_SHARE:
             found.append(
                 f"Not converged: the chains disagree on {share:.0%} of the values of {name} "
                 f"(R-hat over {FIELD_R_HAT}). {longer}"
@@ -102,6 +160,11 @@ def convergence_warnings(
             "two or more before you rely on the result."
         )
     return found
+
+
+def _is_moving(mean: Any, sd: Any) -> Any:
+    """Whether each scalar varies by more than rounding. One that does not has no ESS or R-hat."""
+    return sd > 1e-12 * abs(mean)
 
 
 def _approximate(method: str, log_weights: np.ndarray) -> str:

@@ -59,6 +59,14 @@ class Moments:
             np.concatenate(products) if products else None,
         )
 
+    def as_if(self, draws: int) -> "Moments":
+        """The same means and variances, counted as those of `draws` draws per chain."""
+        if draws == self.draws:
+            return self
+        share = np.float32((draws - 1) / (self.draws - 1))
+        products = None if self.products is None else share * self.products
+        return Moments(draws, self.means, share * self.squares, products)
+
     def row(self, index: int) -> "Moments":
         """The moments at one index of the variable's first axis."""
         return Moments(self.draws, self.means[:, index], self.squares[:, index])

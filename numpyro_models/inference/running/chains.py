@@ -1,5 +1,6 @@
 """Advance chains chunk by chunk, side by side, with checkpoints."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -9,9 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from numpyro_models.errors import InputError
 from numpyro_models.inference.devices import Place, put
 from numpyro_models.inference.running import checkpoint
 from numpyro_models.inference.running.checkpoint import Checkpoint
@@ -38,7 +37,7 @@ class Chain:
 
         Args:
             program: The compiled sampler.
-            settings: The run's lengths.
+            settings: The run's warm-up and thinning.
             number: The chain's number in this run.
             stream: The seed and the number that decide its draws; see `settings.streams`.
             place: The device or devices that it runs on.
@@ -55,12 +54,7 @@ class Chain:
         self.iteration = saved.iteration if saved else 0
         self.seconds = dict(saved.seconds) if saved else {"warmup": 0.0, "sampling": 0.0}
         no_draws = jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), program.draw_like)
-        self.chunks = [saved.draws if saved else no_draws]
-        if self.iteration > settings.iterations:
-            raise InputError(
-                f"Chain {number} already has {self.kept} draws, and --draws is the total per "
-                "chain. Ask for more than that."
-            )
+        self.chunks = [saved.draws if saved else program.on_host(no_draws, 0)]
         if saved:
             self.state = put(
                 checkpoint.unflatten(saved.state, program.state_like), place, copy=True
@@ -68,30 +62,54 @@ class Chain:
         else:
             self.state = program.start(start_key, place)
         self.sums = put(saved.sums, place, copy=True) if saved and self.kept else None
+        self._chunk = 1.0  # the next chunk's iterations, which grow until it takes CHUNK_SECONDS
+        self._due = time.monotonic() + CHECKPOINT_SECONDS
 
     @property
     def kept(self) -> int:
         """The number of draws that it has kept so far."""
         return max(self.iteration - self.settings.warmup, 0) // self.settings.thin
 
-    def run(self, stop: threading.Event) -> Checkpoint:
-        """Run to the end, or until `stop` is set; checkpoint on the way and then."""
-        iterations = 1.0  # in the next chunk, which grows until it takes CHUNK_SECONDS
-        due = time.monotonic() + CHECKPOINT_SECONDS
-        while self.iteration < self.settings.iterations and not stop.is_set():
-            started = time.monotonic()
-            done = self._advance(int(iterations))
-            now = time.monotonic()
-            iterations = max(1, min(4 * iterations, done * CHUNK_SECONDS / (now - started + 1e-6)))
-            if self.folder and now > due:
-                self._save()
-                # Writing takes at most about a fiftieth of the run.
-                due = time.monotonic() + max(CHECKPOINT_SECONDS, 50 * (time.monotonic() - now))
-        result = replace(self._save(), state={})
-        self.state = self.sums = None
-        return result
+    def iterations_for(self, draws: int) -> int:
+        """The iterations, with warm-up, after which it has kept this many draws."""
+        return self.settings.warmup + draws * self.settings.thin
 
-    def _advance(self, iterations: int) -> int:
+    def draws_of(self, name: str) -> np.ndarray:
+        """A variable's draws so far."""
+        return np.concatenate([chunk["posterior"][name] for chunk in self.chunks])
+
+    def sums_of(self, name: str) -> dict[str, jax.Array]:
+        """A streamed variable's running moments so far."""
+        assert self.sums is not None
+        return self.sums[name]
+
+    def run(self, draws: int, stop: threading.Event, deadline: float) -> None:
+        """Go on until it has `draws` draws, `stop` is set or the deadline has passed."""
+        while self.kept < draws and not stop.is_set() and time.monotonic() < deadline:
+            started = time.monotonic()
+            done = self._advance(int(self._chunk), draws - self.kept)
+            now = time.monotonic()
+            self._chunk = max(1, min(4 * self._chunk, done * CHUNK_SECONDS / (now - started + 1e-6)))
+            if self.folder and now > self._due:
+                self.save()
+                # Writing takes at most about a fiftieth of the run.
+                pause = max(CHECKPOINT_SECONDS, 50 * (time.monotonic() - now))
+                self._due = time.monotonic() + pause
+
+    def save(self) -> None:
+        """Write a checkpoint, unless the chain keeps none or failed in the middle of a chunk."""
+        if self.folder and self.state is not None:
+            state = checkpoint.flatten(self.state)
+            checkpoint.write(self.folder, self.number, replace(self._results(), state=state))
+
+    def finish(self) -> Checkpoint:
+        """Write the last checkpoint, free the state, and return the draws and the moments."""
+        self.save()
+        results = self._results()
+        self.state = self.sums = None
+        return results
+
+    def _advance(self, iterations: int, most_draws: int) -> int:
         """Run about this many iterations in one compiled call, and return how many they were."""
         settings = self.settings
         started = time.perf_counter()
@@ -100,56 +118,54 @@ class Chain:
             draws = 1
             thin = min(iterations, settings.warmup - self.iteration)
         else:
-            most = min(self.program.capacity, settings.draws - self.kept)
             thin = settings.thin
-            draws = min(max(iterations // thin, 1), most)
+            draws = min(max(iterations // thin, 1), self.program.capacity, most_draws)
         if self.sums is None:
             self.sums = put(self.program.no_sums(), self.place, copy=True)
-        self.state, self.sums, kept = self.program.advance.on(self.place)(
-            self.state, self.sums, self.observe_key, *map(np.int32, [self.kept, draws, thin])
+        state, self.state = self.state, None  # the call takes over its memory
+        state, self.sums, kept = self.program.advance.on(self.place)(
+            state, self.sums, self.observe_key, *map(np.int32, [self.kept, draws, thin])
         )
-        jax.block_until_ready(self.state)
+        jax.block_until_ready(state)
         self.iteration += draws * thin
         if not warming:
-            self.chunks.append(jax.tree.map(lambda rows: np.asarray(rows)[:draws].copy(), kept))
+            self.chunks.append(self.program.on_host(kept, draws))
         elif self.iteration == settings.warmup:
             self.sums = None
         self.seconds["warmup" if warming else "sampling"] += time.perf_counter() - started
+        self.state = state
         return draws * thin
 
-    def _save(self) -> Checkpoint:
+    def _results(self) -> Checkpoint:
         self.chunks = [jax.tree.map(lambda *parts: np.concatenate(parts), *self.chunks)]
-        saved = Checkpoint(
-            self.iteration,
-            checkpoint.flatten(self.state) if self.folder else {},
-            jax.tree.map(np.asarray, self.sums) if self.kept else {},
-            self.chunks[0],
-            self.seconds,
-        )
-        if self.folder:
-            checkpoint.write(self.folder, self.number, saved)
-        return saved
+        sums = jax.tree.map(np.asarray, self.sums) if self.kept else {}
+        return Checkpoint(self.iteration, {}, sums, self.chunks[0], self.seconds)
 
 
-def run_chains(chains: list[Chain], workers: int, report: Callable[[], None]) -> list[Checkpoint]:
-    """Run all chains. On an error or Ctrl-C, each finishes its chunk and checkpoints first."""
+def advance_all(
+    chains: list[Chain],
+    workers: int,
+    draws: int,
+    report: Callable[[], None],
+    deadline: float = math.inf,
+) -> None:
+    """Take every chain to `draws` draws. On an error or Ctrl-C, each finishes its chunk first."""
     stop = threading.Event()
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def run(chain: Chain) -> Checkpoint:
+    def run(chain: Chain) -> None:
         with jax.enable_x64(x64):  # the scope belongs to a thread
-            return chain.run(stop)
+            chain.run(draws, stop, deadline)
 
-    # LAPACK's own threads would compete with the chains, and make rounding depend on their number.
-    with threadpool_limits(1, user_api="blas"), ThreadPoolExecutor(workers) as pool:
-        futures = [pool.submit(run, chain) for chain in chains]
+    with ThreadPoolExecutor(workers) as pool:
         try:
+            futures = [pool.submit(run, chain) for chain in chains]
             while wait(futures, 0.2, FIRST_EXCEPTION).not_done:
                 if any(future.done() and future.exception() for future in futures):
                     break
                 report()
         finally:
             stop.set()
-    results = [future.result() for future in futures]
+    for future in futures:
+        future.result()
     report()
-    return results

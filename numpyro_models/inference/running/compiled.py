@@ -77,6 +77,15 @@ class Program:
             for name, like in self._streamed_like.items()
         }
 
+    def on_host(self, rows: dict, count: int) -> dict:
+        """A copy of the first `count` draws in `rows`, without the sampler's padding."""
+
+        def cut(name: str, values: Any) -> np.ndarray:
+            sizes = map(self.target.sizes.get, self.target.dims.get(name, ()))
+            return np.asarray(values)[slice(count), *map(slice, sizes)].copy()
+
+        return {group: {n: cut(n, v) for n, v in found.items()} for group, found in rows.items()}
+
     def _observe(self, key: jax.Array, state: Any) -> tuple[Sites, Sites]:
         """The variables of one kept draw, and the sampler's statistics for it."""
         target = self.target

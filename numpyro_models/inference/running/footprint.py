@@ -62,17 +62,42 @@ class Footprint:
         return int(peak)
 
 
-def check(program: Program, settings: Settings, placement: Placement, report: bool) -> int:
-    """Refuse a compiled run that will not fit here, or return its estimated peak on the host."""
-    devices = placement.devices
-    workspace = program.advance.workspace(placement.places[0])
-    need = Footprint.of(program, settings, placement.workers, workspace)
-    need = replace(need, report=REPORT_BYTES if report else 0)
-    if most := (devices[0].memory_stats() or {}).get("bytes_limit"):
-        cure = "Use fewer --chains per job, more GPUs, or for lesions --shards."
-        on_each = (need.sampling + _bytes(program.advance.constants)) / len(devices)
-        memory.require(on_each, cure, most, "memory on each device")
-    return need.require(memory.in_use(), devices[0].platform == "cpu")
+class Budget:
+    """The memory of a compiled run at any length, beside what this machine has.
+
+    Args:
+        program: The compiled sampler.
+        settings: Its chains.
+        placement: Where they run.
+        report: Whether a report is to be written.
+    """
+
+    def __init__(
+        self, program: Program, settings: Settings, placement: Placement, report: bool
+    ) -> None:
+        self._program, self._placement = program, placement
+        workspace = program.advance.workspace(placement.places[0])
+        need = Footprint.of(program, replace(settings, draws=1), placement.workers, workspace)
+        self._with_one_draw = replace(need, report=REPORT_BYTES if report else 0)
+        self._held, self._limit = memory.in_use(), memory.limit()
+
+    def peak(self, draws: int) -> int:
+        """The estimated peak on the host, with this many draws per chain."""
+        need = replace(self._with_one_draw, draws=draws * self._with_one_draw.draws)
+        return int(self._held + need.host(self._placement.devices[0].platform == "cpu"))
+
+    def allows(self, draws: int) -> bool:
+        """Whether the host has room for this many draws per chain."""
+        return self.peak(draws) <= self._limit
+
+    def require(self, draws: int) -> None:
+        """Refuse a run for which a device or the host has no room."""
+        devices = self._placement.devices
+        if most := (devices[0].memory_stats() or {}).get("bytes_limit"):
+            cure = "Use fewer --chains per job, more GPUs, or for lesions --shards."
+            sampling = self._with_one_draw.sampling + _bytes(self._program.advance.constants)
+            memory.require(sampling / len(devices), cure, most, "memory on each device")
+        memory.require(self.peak(draws), _CURE, self._limit)
 
 
 def _bytes(tree: Any) -> int:

@@ -14,11 +14,13 @@ from numpyro_models.errors import InputError, InputWarning
 from numpyro_models.inference.results.fit import Fit, read_fit, read_inputs, write_inputs
 from numpyro_models.inference.results.moments import Moments
 from numpyro_models.inference.running.runner import finish
+from numpyro_models.inference.running.stopping import Stopping
 from numpyro_models.inference.settings import streams
 from numpyro_models.inference.spec import ModelSpec
 from numpyro_models.io import run_folder, store
+from numpyro_models.io.provenance import Provenance
 
-_MAY_DIFFER = ("chains", "first_chain", "seed")
+_MAY_DIFFER = ("chains", "first_chain", "seed", "revision")
 
 
 def merge(folders: Sequence[Path], spec: ModelSpec | None, out: Path, overwrite: bool) -> Fit:
@@ -50,6 +52,8 @@ def _traits(folder: Path, spec: ModelSpec | None) -> dict[str, Any]:
 
 def _check_match(first: Path, folder: Path, spec: ModelSpec | None) -> None:
     ours, theirs = _traits(first, spec), _traits(folder, spec)
+    if any(Stopping.stored(run_folder.read_info(run)).ends_early for run in (first, folder)):
+        del ours["draws"], theirs["draws"]
     cure = "Only runs that differ in nothing but their chains and seeds can be collected."
     for name in ours | theirs:
         if ours.get(name) != theirs.get(name):
@@ -96,17 +100,30 @@ def join(folders: Sequence[Path], spec: ModelSpec | None) -> Fit:
         message = f"The chains were drawn by different releases: {' and '.join(releases)}."
         warnings.warn(message, InputWarning, stacklevel=2)
     chains = [pair for info in infos for pair in streams(info)]
-    groups = [
-        xr.concat([getattr(fit, name) for fit in fits], "chain", data_vars="all", join="exact")
-        for name in ("posterior", "sample_stats")
-    ]
-    posterior, stats = (group.assign_coords(chain=np.arange(len(chains))) for group in groups)
+    draws = min(fit.options["draws"] for fit in fits)
+    notes = Provenance(list(first.info["notes"]))
+    if any(fit.options["draws"] > draws for fit in fits):
+        notes.note(
+            f"The runs stopped at different lengths, so each chain's first {draws:,} draws are "
+            "used. The runs themselves keep the rest."
+        )
+
+    def joined(group: str) -> xr.Dataset:
+        parts = [getattr(fit, group).isel(draw=slice(draws)) for fit in fits]
+        whole = xr.concat(parts, "chain", data_vars="all", join="exact")
+        return whole.assign_coords(chain=np.arange(len(chains)))
+
+    posterior, stats = joined("posterior"), joined("sample_stats")
     moments = {
-        name: Moments.join([fit.moments.pop(name) for fit in fits]) for name in [*first.moments]
+        name: Moments.join([fit.moments.pop(name).as_if(draws) for fit in fits])
+        for name in [*first.moments]
     }
+    rules = [Stopping.stored(info) for info in infos]
     info = first.info | {
         "format_version": run_folder.FORMAT_VERSION,
-        "options": first.options | {"chains": len(chains), "first_chain": 0},
+        "options": first.options | {"chains": len(chains), "first_chain": 0, "draws": draws},
+        "stopping": dataclasses.asdict(max(rules, key=lambda rule: rule.most)),
+        "notes": notes.notes,
         "streams": chains,
         "chain_method": "collected",
         "devices": sorted({device for info in infos for device in info["devices"]}),
@@ -119,7 +136,7 @@ def join(folders: Sequence[Path], spec: ModelSpec | None) -> Fit:
 
 
 def _outline(fit: Fit) -> dict[Any, Any]:
-    shapes = {name: variable.shape[1:] for name, variable in fit.posterior.items()}
+    shapes = {name: variable.shape[2:] for name, variable in fit.posterior.items()}
     return shapes | {name: field.means.shape[1:] for name, field in fit.moments.items()}
 
 
@@ -129,7 +146,8 @@ def _copy_checkpoints(folders: Sequence[Path], out: Path) -> None:
         options = run_folder.read_info(folder)["options"]
         for chain in options["first_chain"] + np.arange(options["chains"]):
             newest.append(run_folder.checkpoints(folder / run_folder.CHECKPOINT, chain)[:1])
-    if all(newest):
+    revisions = {run_folder.read_info(run)["options"].get("revision", 1) for run in folders}
+    if all(newest) and len(revisions) == 1:
         (there := out / run_folder.CHECKPOINT).mkdir()
         for chain, (path,) in enumerate(newest):
             copy = run_folder.checkpoint_path(there, chain, run_folder.iteration_of(path))

@@ -6,7 +6,9 @@ from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any
 
+from numpyro_models.inference.results.diagnostics import ESS
 from numpyro_models.inference.running.approximate import approximate
+from numpyro_models.inference.running.stopping import Stopping, asked_for
 from numpyro_models.inference.settings import SETTINGS, RunOptions, Settings
 from numpyro_models.inference.spec import ModelSpec
 from numpyro_models.inference.target import Target
@@ -58,10 +60,22 @@ class Problem:
         """The target, and its default settings with those that `run` gives."""
         given: dict[str, Any] = {k: v for k, v in run.items() if k in SETTINGS and v is not None}
         Settings(**given)  # refuse before the work of building
+        asked_for(run)
         target = self.build()
         return target, dataclasses.replace(target.defaults, **given)
 
-    def describe(self, target: Target, settings: Settings) -> dict[str, Any]:
+    def stopping(self, run: RunOptions, target: Target, settings: Settings) -> Stopping:
+        """When a new run is to end. A model's does so on converging, unless it is given `draws`.
+
+        A user's own target keeps the length of its `defaults`, unless it is given `ess`.
+        """
+        if target.approximation:  # its draws are independent, and have nothing to converge to
+            run = {**run, "draws": settings.draws}
+        elif self.spec and run.get("ess") is None:
+            run = {**run, "ess": ESS}
+        return Stopping(settings.draws).revised(run, settings, target.defaults)
+
+    def describe(self, target: Target, settings: Settings, stopping: Stopping) -> dict[str, Any]:
         """What `run.json` says of the run before it has sampled."""
         provenance = self.data.provenance if self.spec else Provenance()
         packages = ("numpyro", "jax", "jaxlib", "arviz", "numpy", "scipy")
@@ -70,6 +84,7 @@ class Problem:
             "model": self.spec.name if self.spec else run_folder.CUSTOM,
             "approximation": target.approximation,
             "options": {**vars(settings), **self.options},
+            "stopping": dataclasses.asdict(stopping),
             "priors": dataclasses.asdict(self.priors) if self.spec else {},
             "seed": settings.seed,
             "x64": self.x64,

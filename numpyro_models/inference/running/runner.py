@@ -25,10 +25,12 @@ from numpyro_models.inference.results.fit import (
 )
 from numpyro_models.inference.results.moments import Moments
 from numpyro_models.inference.running import footprint, progress
-from numpyro_models.inference.running.chains import Chain, run_chains
+from numpyro_models.inference.running.chains import Chain
 from numpyro_models.inference.running.checkpoint import Checkpoint
 from numpyro_models.inference.running.compiled import Program
+from numpyro_models.inference.running.course import Course
 from numpyro_models.inference.running.problem import Problem
+from numpyro_models.inference.running.stopping import Stopping, cut_short
 from numpyro_models.inference.settings import SETTINGS, RunOptions, Settings, streams
 from numpyro_models.inference.spec import DataT, ModelSpec
 from numpyro_models.inference.target import Target
@@ -72,7 +74,7 @@ def fit_model(
 def resume_run(
     folder: Path, model: ModelSpec | Target, run: RunOptions, *, draws_only: bool = False
 ) -> Fit:
-    """Go on from a folder's checkpoints, up to `run['draws']` draws per chain if given.
+    """Go on from a folder's checkpoints, to the end that `run` sets, or else to its own.
 
     With `draws_only` there is no verdict and no report, as for a part of a run to be collected.
     """
@@ -80,9 +82,6 @@ def resume_run(
     with run_folder.locked(folder):
         info = run_folder.read_info(folder)
         _check_resumable(folder, info)
-        settings = Settings(**{name: info["options"][name] for name in SETTINGS})
-        if (draws := run.get("draws")) is not None:
-            settings = dataclasses.replace(settings, draws=draws)
         if isinstance(model, Target):
             problem = Problem(lambda: model, info["x64"])
         else:
@@ -91,7 +90,7 @@ def resume_run(
             problem = Problem.of(model, *read_inputs(folder, model), options)
         if run.get("device", "auto") == "auto" and info.get("device") == "cpu":
             run = {**run, "device": "cpu"}  # where it began, though there may be a GPU now
-        fit = _run(problem, {**run, **vars(settings)}, folder, info, not draws_only)  # type: ignore[typeddict-item]
+        fit = _run(problem, run, folder, info, not draws_only)
         if not draws_only:
             return finish(fit, folder)
         fit.info.update(finished=True, warnings=[])
@@ -119,33 +118,35 @@ def _run(
     """Compile and sample. `earlier` is the `run.json` of the run that this one continues."""
     device = run.get("device", "auto")
     with jax.enable_x64(problem.x64), jax.default_device(available(device)[0]):
-        started = time.perf_counter()
-        target, settings = problem.settle(run)
+        started = time.monotonic()
+        target, settings, stopping = _plan(problem, run, earlier)
         placement = Placement.choose(device, settings.chains, target.split)
-        info = problem.describe(target, settings) | placement.describe()
+        info = problem.describe(target, settings, stopping) | placement.describe()
         if earlier:
             _carry_over(earlier, info)
         with _begun(folder, info, problem) if folder and not earlier else nullcontext():
             program = Program(target, settings.warmup)
             for place in placement.places:
                 program.advance.on(place)
-            info["estimated_bytes"] = footprint.check(program, settings, placement, reported)
+            budget = footprint.Budget(program, settings, placement, reported)
+            budget.require(stopping.fewest(settings.chains))
         checkpoints = folder / run_folder.CHECKPOINT if folder else None
         places = itertools.cycle(placement.places)
         chains = [
             Chain(program, settings, number, stream, next(places), checkpoints)
             for number, stream in enumerate(streams(info), settings.first_chain)
         ]
-        if folder and earlier is not None and settings.draws != earlier["options"]["draws"]:
+        compile_seconds = time.monotonic() - started
+        course = Course(chains, placement.workers, stopping, started, budget.allows)
+        if folder and earlier is not None and stopping != Stopping.stored(earlier):
             store.write_json(folder / run_folder.INFO, info | {"finished": False})
-        compile_seconds = time.perf_counter() - started
+        with progress.reporter(run.get("progress", True), course.share) as report:
+            info["stopping"]["reason"] = course.run(report)
+        settings = dataclasses.replace(settings, draws=chains[0].kept)
+        results = [chain.finish() for chain in chains]
 
-        def share() -> float:
-            return sum(chain.iteration for chain in chains) / len(chains) / settings.iterations
-
-        with progress.reporter(run.get("progress", True), share()) as report:
-            results = run_chains(chains, placement.workers, lambda: report(share()))
-
+    info["options"]["draws"] = settings.draws
+    info["estimated_bytes"] = budget.peak(settings.draws)
     busy = {phase: sum(r.seconds[phase] for r in results) for phase in ("warmup", "sampling")}
     info["seconds"] = {
         "compile": compile_seconds + (earlier or {}).get("seconds", {}).get("compile", 0.0),
@@ -155,6 +156,21 @@ def _run(
     groups = [_dataset(results, group, target, settings) for group in ("posterior", "sample_stats")]
     moments = {name: _moments(results, name, settings.draws) for name in info["streamed"]}
     return Fit(groups[0], groups[1], moments, info, problem.spec, problem.data, problem.priors)
+
+
+def _plan(
+    problem: Problem, run: RunOptions, earlier: dict | None
+) -> tuple[Target, Settings, Stopping]:
+    """The target, its lengths and its rule for stopping, for a new run or a resumed one."""
+    if earlier is None:
+        target, settings = problem.settle(run)
+        return target, settings, problem.stopping(run, target, settings)
+    stored: Any = {name: earlier["options"][name] for name in SETTINGS}
+    given = {name: value for name, value in run.items() if value is not None}
+    target, settings = problem.settle(stored | given)
+    if target.approximation:
+        run = {**run, "ess": None}
+    return target, settings, Stopping.stored(earlier).revised(run, settings, target.defaults)
 
 
 def _carry_over(earlier: dict[str, Any], info: dict[str, Any]) -> None:
@@ -202,7 +218,13 @@ def finish(fit: Fit, folder: Path | None) -> Fit:
         draws=fit.options["draws"],
         minor=fit.info["minor"],
         approximation=fit.approximation,
+        ess=Stopping.stored(fit.info).ess,
     )
+    if unconverged:
+        unconverged = [*cut_short(fit.info), *unconverged]
+    else:
+        for message in cut_short(fit.info):
+            Provenance(fit.info["notes"]).note(message)
     fit.info.update(warnings=unconverged, concerns=[], finished=True)
     concerns = checks.concerns(fit)
     fit.info.update(warnings=[*unconverged, *concerns], concerns=concerns)

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from numpyro_models.errors import InputError
 from numpyro_models.inference.kernels.banded import Factor, Layout
+from numpyro_models.inference.padding import next_multiple
 from numpyro_models.spatial import Graph
 
 _MAX_ENTRIES = 10_000_000
@@ -19,7 +20,7 @@ _MAX_ENTRIES = 10_000_000
 class Bands:
     """A graph's adjacency, reordered into a band. Spare places get rows of the identity."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, pad: bool = False) -> None:
         size = graph.num_nodes
         order = reverse_cuthill_mckee(graph.adjacency, symmetric_mode=True)
         self.place = np.argsort(order)
@@ -31,7 +32,7 @@ class Bands:
                 f"limit for {size:,} fascicles is {_MAX_ENTRIES // size:,}. Give a graph of near "
                 "neighbours, or use --sampler nuts."
             )
-        self.layout = Layout.of(size, width, border=1)
+        self.layout = Layout.of(size, next_multiple(width, 8) if pad else width, border=1)
         self.node = np.pad(order, (0, self.layout.size - size), constant_values=size)
         self.diagonal = self.layout.position(*[np.arange(self.layout.size)] * 2)
         self.adjacency = np.zeros(self.layout.panel_entries + 1)

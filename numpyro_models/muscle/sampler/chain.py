@@ -16,6 +16,7 @@ from jax import Array
 
 from numpyro_models.inference import Sampler, StepKernel
 from numpyro_models.inference.kernels.steps import Walk, adaptation_gain, metropolis
+from numpyro_models.inference.padding import as_input, padded
 from numpyro_models.muscle.data import Data
 from numpyro_models.muscle.dependence import rho_of
 from numpyro_models.muscle.priors import Priors, coefficient_sd
@@ -64,11 +65,17 @@ class State(NamedTuple):
         return adaptation_gain(self.iteration, self.num_warmup)
 
 
-def kernel() -> StepKernel:
-    """The sampler as a NumPyro kernel: `MCMC(kernel(), ...).run(key, data, priors)`."""
+def kernel(*, pad: bool = False) -> StepKernel:
+    """The sampler as a NumPyro kernel: `MCMC(kernel(), ...).run(key, data, priors)`.
+
+    Args:
+        pad: Add empty fibres and fascicles, so that sections of about one size share a compiled
+            program. The sites that have a value per fascicle then end in some that mean nothing.
+    """
 
     def build(data: Data, priors: Priors | None = None) -> Sampler:
-        gibbs, sign = Gibbs(data, priors or Priors()), data.sign
+        gibbs = Gibbs(data, priors or Priors(), pad)
+        sign = padded(data.sign, len(gibbs.fibres.present))
         return Sampler(
             init=lambda key, num_warmup: gibbs.init(key, num_warmup, jnp.asarray(sign)),
             step=lambda key, state: gibbs.step(key, state, jnp.asarray(sign)),
@@ -82,10 +89,10 @@ def kernel() -> StepKernel:
 class Gibbs:
     """The steps for one geometry. The types come as `sign`, so one compilation serves any."""
 
-    def __init__(self, data: Data, priors: Priors) -> None:
+    def __init__(self, data: Data, priors: Priors, pad: bool = False) -> None:
         self.priors = priors
-        self.fibres = FibreLevel(data)
-        self.fascicles = FascicleLevel(data)
+        self.fibres = FibreLevel(data, pad)
+        self.fascicles = FascicleLevel(data, pad)
         self.section_rho = SectionRho(data, priors) if data.rho_by_section else None
         self.levels = {level: int(unit.max()) + 1 for level, unit in data.groupings.items()}
         fixed = [coefficient_sd(level, data, priors) for level in ("fascicle", "section")]
@@ -100,9 +107,9 @@ class Gibbs:
         sigma, section_sd = sds[:2], sds[2:]
         nu = 0.5 * jax.random.normal(keys[2], (2,))
         xi = 3 * jax.random.normal(keys[3])
-        count = self.fascicles.graph.num_nodes
+        count = len(self.fascicles.section)
         state = State(
-            z=jnp.where(sign == 0, noise, sign * jnp.abs(noise)),
+            z=jnp.where(sign == 0, noise, sign * jnp.abs(noise)) * self.fibres.present,
             rho=0.1 * jax.random.normal(keys[4]),
             spread=Spread(sigma, nu, xi),
             section_sd=section_sd,
@@ -155,7 +162,7 @@ class Gibbs:
         on asinh(rho D) for the mean degree D, and on the log of the length of z - mean under Q.
         """
         fibres = self.fibres
-        degree = max(float(fibres.graph.degree.mean()), 1.0)
+        degree = as_input(max(fibres.graph.degree.mean(), 1))
 
         def log_length(rho: Array) -> Array:
             return 0.5 * jnp.log(squares @ fibres.weights(rho))
@@ -204,7 +211,7 @@ class Gibbs:
         Weak data leave a mode on either side of xi = 0, so a change of its sign is proposed too.
         """
         unexplained = self.fascicles.unexplained(products, state.coef)
-        half_degree = float(self.fascicles.graph.degree.mean()) / 2
+        half_degree = as_input(self.fascicles.graph.degree.mean() / 2)
 
         def typical_u(xi: Array) -> Array:
             return jax.lax.rsqrt(1 + half_degree * jnp.abs(xi))
@@ -299,7 +306,8 @@ class Gibbs:
         """
         upper, lower = self.fascicles.split(stretch * state.coef)
         fixed = upper[:, : len(self.fixed_sd)]
-        count = len(state.z) + fixed.size + lower.size + 4 + len(state.section_sd)
+        fibres = as_input(self.fibres.graph.num_nodes)
+        count = fibres + fixed.size + lower.size + 4 + len(state.section_sd)
         return (
             log_normal(fixed, self.fixed_sd)
             + log_normal(lower, self.fibre_sd)

@@ -15,11 +15,13 @@ import numpy as np
 from jax import Array
 
 from numpyro_models.inference.kernels.banded import Factor
+from numpyro_models.inference.padding import padded
 from numpyro_models.muscle.data import Data
 from numpyro_models.muscle.sampler.algebra import posterior_root, times
 from numpyro_models.muscle.sampler.banded import Bands
-from numpyro_models.muscle.sampler.fibre_level import Products, log_det_precision
+from numpyro_models.muscle.sampler.fibre_level import Products, fascicle_room, log_det_precision
 from numpyro_models.muscle.sampler.section_level import Equations, SectionLevel
+from numpyro_models.spatial import Graph
 
 
 class Spread(NamedTuple):
@@ -54,16 +56,18 @@ class FascicleLevel:
     `sizes`: alpha, gamma, the covariates, and the effects of sections and of donors.
     """
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, pad: bool = False) -> None:
         geometry = data.geometry
         self.graph = geometry.fascicle_graph
-        self.bands = Bands(self.graph)
-        self.section = geometry.section
+        size = fascicle_room(data, pad)
+        self.degree = padded(self.graph.degree, size)
+        self.bands = Bands(Graph(self.graph.edges, size), pad)
+        self.section = padded(geometry.section, size)
         parts = {
             "alpha": np.ones((len(data.fascicles), 1)),
             "gamma": geometry.fascicle_edge[:, None],
             "fascicle_coef": data.design("fascicle"),
-            "section_coef": data.design("section")[self.section],
+            "section_coef": data.design("section")[geometry.section],
         }
         self.sizes = {name: part.shape[1] for name, part in parts.items()}
         self.sizes |= {f"{name}_effect": int(u.max()) + 1 for name, u in data.groupings.items()}
@@ -74,9 +78,9 @@ class FascicleLevel:
             # A user's graph joins sections, so that u ties their effects together. These are then
             # columns of the design like any other.
             for name, unit in data.groupings.items():
-                parts[name] = np.eye(unit.max() + 1)[unit[self.section]]
+                parts[name] = np.eye(unit.max() + 1)[unit[geometry.section]]
             nested = []
-        self.design = np.hstack(list(parts.values())).T
+        self.design = padded(np.hstack(list(parts.values())), size).T
         self.sections = SectionLevel(nested, alpha=np.array([0, len(self.design)]))
 
     def split(self, coef: Array) -> tuple[Array, Array]:
@@ -135,7 +139,7 @@ class FascicleLevel:
         absorbed = times(absorb, loading)
         information = jnp.sum(spread.nu[:, None] * loading - absorbed**2, axis=0)
         shift = jnp.sum(spread.nu[:, None] * columns - absorbed * explained, axis=1)
-        diagonal = 1 + jnp.abs(spread.xi) * self.graph.degree + information
+        diagonal = 1 + jnp.abs(spread.xi) * self.degree + information
         return Collapsed(root, explained, *self.bands.factorise(diagonal, spread.xi, shift.T))
 
     def equations(self, spread: Spread, products: Products) -> tuple[Equations, Collapsed]:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_models.distributions import laplacian
 from numpyro_models.distributions.base import take
 from numpyro_models.inference.kernels.probit import quantile_above
+from numpyro_models.inference.padding import next_multiple, padded, room_for
 from numpyro_models.muscle.data import Data
-from numpyro_models.muscle.dependence import section_spectra
+from numpyro_models.muscle.dependence import section_spectra, whole_spectra
 from numpyro_models.spatial import Graph
 
 _BATCHES = 16
@@ -34,45 +34,62 @@ class Products(NamedTuple):
 
 def log_det_precision(graph: Graph, rho: Array) -> Array:
     """log det(I + |rho| D - rho W), from the eigenvalues of D - W or of D + W."""
-    spectra = [laplacian.graph_spectrum(graph, False, negative) for negative in (False, True)]
-    branches = [lambda r, s=s: laplacian.log_determinant(s, jnp.ones_like(r), r) for s in spectra]
-    return jax.lax.cond(rho >= 0, *branches, jnp.abs(rho))
+    return whole_spectra(graph).log_determinant(jnp.reshape(rho, 1))[0]
+
+
+def fascicle_room(data: Data, pad: bool) -> int:
+    """The number of fascicles, with any that are padding. Those have no fibres or neighbours."""
+    return room_for(len(data.fascicles)) if pad else len(data.fascicles)
 
 
 class FibreLevel:
-    """The algebra for one set of fibres. `rho` is a number, or has one entry per section."""
+    """The algebra for one set of fibres. `rho` is a number, or has one entry per section.
 
-    def __init__(self, data: Data) -> None:
+    With `pad` there are further fibres, which have no neighbours, and whose z and mean stay 0.
+    """
+
+    def __init__(self, data: Data, pad: bool = False) -> None:
         geometry = data.geometry
         self.geometry = geometry
         self.by_section = data.rho_by_section
         self.graph = geometry.fibre_graph
-        self.fascicle = geometry.fascicle
-        self.edge = geometry.fibre_edge
-        self.covariates = data.design("fibre")
-        self.num_fascicles = len(data.fascicles)
-        self.batches, self.neighbours = _independent_batches(self.graph)
-        self.batch_degree = np.sum(self.neighbours < len(self.edge), axis=1)
-        self.batch_section = np.append(geometry.fibre_section, 0)[self.batches]
+        size = room_for(len(data.mark)) if pad else len(data.mark)
+        self.present = padded(np.ones(len(data.mark)), size)
+        self.degree = padded(self.graph.degree, size)
+        self.fascicle = padded(geometry.fascicle, size)
+        self.section = padded(geometry.fibre_section, size)
+        self.edge = padded(geometry.fibre_edge, size)
+        self.covariates = padded(data.design("fibre"), size)
+        self.num_fascicles = fascicle_room(data, pad)
+        self.fascicle_section = padded(geometry.section, self.num_fascicles)
+
+        table = _neighbour_table(self.graph, size, pad)
+        self.table = table[:-1].T.copy()
+        self.batches = _independent_batches(self.graph, size, pad)
+        self.neighbours = table[self.batches].transpose(0, 2, 1).copy()
+        self.batch_degree = np.sum(self.neighbours < size, axis=1)
+        self.batch_section = np.append(self.section, 0)[self.batches]
 
         # Q = I + (|rho| - rho) D + rho (D - W), so products of fixed columns have three parts.
-        columns = np.column_stack([np.ones(len(self.edge)), self.edge, self.covariates])
+        covariates = data.design("fibre")
+        columns = np.column_stack([np.ones(len(covariates)), geometry.fibre_edge, covariates])
         parts = [columns, self.graph.degree[:, None] * columns, self.graph.laplacian @ columns]
+
+        def by_fascicle(values: np.ndarray) -> np.ndarray:
+            return np.bincount(geometry.fascicle, values, self.num_fascicles)
+
         self._with_x = np.array(
-            [
-                [[np.bincount(self.fascicle, x * column) for x in columns.T[:2]] for column in p.T]
-                for p in parts
-            ]
+            [[[by_fascicle(x * column) for x in columns.T[:2]] for column in p.T] for p in parts]
         )
         blocks = geometry.section_fibres if self.by_section else [slice(None)]
         self._with_f = np.array(
-            [[self.covariates[rows].T @ part[rows, 2:] for rows in blocks] for part in parts]
+            [[covariates[rows].T @ part[rows, 2:] for rows in blocks] for part in parts]
         )
 
     def mean(self, beta: Array, coef: Array) -> Array:
         """The mean of z, for `beta` of shape (2, fascicles) and the fibres' coefficients."""
         intercept, slope = (take(effect, self.fascicle) for effect in beta)
-        return intercept + slope * self.edge + self.covariates @ coef
+        return intercept * self.present + slope * self.edge + self.covariates @ coef
 
     def draw(self, key: Array, z: Array, mean: Array, rho: Array, sign: Array) -> Array:
         """A Gibbs sweep over z, each value on the side of zero that its `sign` demands."""
@@ -101,31 +118,29 @@ class FibreLevel:
 
     def conditionals(self, deviation: Array, rho: Array) -> tuple[Array, Array]:
         """The mean of each fibre's deviation given all others, and the root of its precision."""
-        own, by_degree, by_roughness = self._at(self.weights(rho), self.geometry.fibre_section)
-        precision = own + (by_degree + by_roughness) * self.graph.degree
-        around = self.graph.degree * deviation - laplacian.multiply(self.graph, deviation)
-        return by_roughness * around / precision, jnp.sqrt(precision)
+        own, by_degree, by_roughness = self._at(self.weights(rho), self.section)
+        precision = own + (by_degree + by_roughness) * self.degree
+        return by_roughness * self._around(deviation) / precision, jnp.sqrt(precision)
 
     def squares(self, deviation: Array) -> Array:
         """The three parts of deviation' Q deviation, with shape (3,) or (3, sections)."""
         square = deviation**2
-        rough = deviation * laplacian.multiply(self.graph, deviation)
-        parts = [square, square * self.graph.degree, rough]
+        rough = deviation * (self.degree * deviation - self._around(deviation))
+        parts = [square, square * self.degree, rough]
         if not self.by_section:
             return jnp.stack([part.sum() for part in parts])
-        section, count = self.geometry.fibre_section, len(self.geometry.section_fibres)
+        section, count = self.section, len(self.geometry.section_fibres)
         return jax.ops.segment_sum(jnp.stack(parts, axis=1), section, count).T
 
     def products(self, z: Array, rho: Array) -> Products:
         """All that the fascicles' steps need to know of z."""
         weights = self.weights(rho)
-        own, by_degree, by_roughness = self._at(weights, self.geometry.fibre_section)
-        qz = (own + by_degree * self.graph.degree) * z
-        qz += by_roughness * laplacian.multiply(self.graph, z)
+        own, by_degree, by_roughness = self._at(weights, self.section)
+        qz = (own + (by_degree + by_roughness) * self.degree) * z - by_roughness * self._around(z)
         sums = [
             jax.ops.segment_sum(x, self.fascicle, self.num_fascicles) for x in (qz, qz * self.edge)
         ]
-        of_fascicles = self._at(weights, self.geometry.section).reshape(3, 1, 1, -1)
+        of_fascicles = self._at(weights, self.fascicle_section).reshape(3, 1, 1, -1)
         with_x = jnp.sum(of_fascicles * self._with_x, axis=0)
         ff = jnp.tensordot(weights.reshape(3, -1), self._with_f, 2)
         return Products(with_x[:2], with_x[2:], jnp.stack(sums), ff, qz @ self.covariates)
@@ -137,21 +152,28 @@ class FibreLevel:
             weights *= section_spectra(self.geometry).mean_variance(rho)
         return weights
 
+    def _around(self, values: Array) -> Array:
+        """The sum of the values at each fibre's neighbours."""
+        return take(jnp.append(values, 0), self.table).sum(0)
+
     def _at(self, weights: Array, section: np.ndarray | Array) -> Array:
         """The weights in these sections. Those that all sections share stay three numbers."""
         return take(weights, section) if self.by_section else weights
 
 
-def _independent_batches(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
-    """Equal batches of nodes of one colour, and their neighbours (batch, neighbour, node).
-
-    Gaps hold the number of nodes, which points at a spare zero.
-    """
-    spare = graph.num_nodes
+def _independent_batches(graph: Graph, spare: int, pad: bool) -> np.ndarray:
+    """Equal batches of nodes of one colour. Gaps hold `spare`, which points at a spare zero."""
     size = _LANES * -(-spare // (_BATCHES * _LANES))
     colours = [np.flatnonzero(graph.colours == colour) for colour in np.unique(graph.colours)]
-    padded = [np.pad(nodes, (0, -len(nodes) % size), constant_values=spare) for nodes in colours]
-    batches = np.concatenate(padded).reshape(-1, size).astype(np.uint32)
-    table = np.full((spare + 1, max(graph.degree.max(), 1)), spare, np.uint32)
-    table[:-1][np.arange(table.shape[1]) < graph.degree[:, None]] = graph.adjacency.indices
-    return batches, table[batches].transpose(0, 2, 1).copy()
+    filled = [padded(nodes, next_multiple(len(nodes), size), spare) for nodes in colours]
+    batches = np.concatenate(filled).reshape(-1, size).astype(np.uint32)
+    return padded(batches, next_multiple(len(batches), 3), spare) if pad else batches
+
+
+def _neighbour_table(graph: Graph, spare: int, pad: bool) -> np.ndarray:
+    """A row of neighbours for each node up to and with `spare`, which also fills the gaps."""
+    width = max(graph.degree.max(), 1)
+    width = max(next_multiple(width, 2), 8) if pad else width
+    table = np.full((spare + 1, width), spare, np.uint32)
+    table[: graph.num_nodes][np.arange(width) < graph.degree[:, None]] = graph.adjacency.indices
+    return table

@@ -1,5 +1,6 @@
 """How the runner and the command line see the model, and `fit`."""
 
+from functools import partial
 from typing import Any
 
 from numpyro.infer import NUTS, init_to_value
@@ -14,6 +15,7 @@ from numpyro_models.inference import (
     fit_model,
     takes_options,
 )
+from numpyro_models.inference.padding import Revision
 from numpyro_models.inference.running.approximate import DEFAULTS
 from numpyro_models.tms.mapping import analysis, prediction, report
 from numpyro_models.tms.mapping.data import Data
@@ -35,13 +37,14 @@ def target(
     sampler: str = "auto",
     threshold: Threshold = THRESHOLD,
     active: Active = ACTIVE,
+    revision: Revision = 2,
 ) -> Target:
     """The sampler for these data, with the names and axes of what it keeps."""
     check_levels(data.pulses, threshold, active)
     if sampler == "auto":
-        kernel, defaults = StepKernel(build), _run_length(data, priors)
+        kernel, defaults = StepKernel(partial(build, pad=revision > 1)), _run_length(data, priors)
     elif sampler == "laplace":
-        kernel, defaults = StepKernel(build_laplace), DEFAULTS
+        kernel, defaults = StepKernel(partial(build_laplace, pad=revision > 1)), DEFAULTS
     else:
         start = init_to_value(values={"coefficients": coefficient_prior(data, priors)[0]})
         kernel, defaults = NUTS(model, init_strategy=start), Settings()  # type: ignore[assignment]
@@ -72,6 +75,7 @@ def target(
         unchecked=("coefficients", "field"),
         defaults=defaults,
         approximation="laplace" if sampler == "laplace" else None,
+        sizes={"node": len(data.nodes)},
     )
 
 
@@ -82,7 +86,7 @@ def _run_length(data: Data, priors: Priors) -> Settings:
     thin = max(count - 1, 2) + skewed + bool(data.pulses.censored.any())
     if data.field == "bym":  # mostly a random walk, but cheap with the field integrated out
         thin += 14 if skewed or data.pulses.censored.any() else 60
-    return Settings(warmup=150 * thin, draws=750, thin=thin)
+    return Settings(warmup=(150 if data.field == "bym" else 50) * thin, draws=750, thin=thin)
 
 
 SPEC: ModelSpec[Data] = ModelSpec(

@@ -20,6 +20,7 @@ from numpyro_models.inference import (
     fit_model,
     takes_options,
 )
+from numpyro_models.inference.padding import Revision
 from numpyro_models.io import store
 from numpyro_models.io.text import write_csv
 from numpyro_models.tms.headline import headlines
@@ -52,10 +53,11 @@ def target(
     ] = "either",
     threshold: Threshold = THRESHOLD,
     active: Active = ACTIVE,
+    revision: Revision = 2,
 ) -> Target:
     """The sampler for these data, with the names and axes of what it keeps."""
     check_levels(data.pulses, threshold, active)
-    kernel: Any = StepKernel(partial(build, start=start))
+    kernel: Any = StepKernel(partial(build, start=start, pad=revision > 1))
     defaults = _run_length(data)
     if sampler == "nuts":
         if start != "either":
@@ -78,7 +80,7 @@ def _run_length(data: Data) -> Settings:
     by what is held while it moves: the targets' intercepts, and censored values."""
     thin = 6 + 2 * (len(data.subjects) > 3) + 2 * (data.intercepts == "target")
     thin += round(12 * data.pulses.censored.mean())
-    return Settings(warmup=50 * thin, draws=500, thin=thin)
+    return Settings(warmup=40 * thin, draws=500, thin=thin)
 
 
 def _write_outputs(fit: Fit[Data], folder: Path) -> None:

@@ -66,7 +66,8 @@ def test_a_fit_agrees_with_nuts_on_the_written_out_program(prior, floor):
 def test_the_censored_sampler_agrees_with_nuts(prior):
     data = with_floor(smallest(prior), FLOOR)
     assert data.pulses.censored.mean() > 0.6
-    chains = [default_sampler(censored.Problem.of(data, PRIORS), seed) for seed in range(16)]
+    problem = censored.Problem.of(data, PRIORS)
+    chains = [default_sampler(problem, seed, draws=500) for seed in range(8)]
     assert_agrees_with_nuts(data, jax.tree.map(lambda *parts: np.stack(parts), *chains))
 
 

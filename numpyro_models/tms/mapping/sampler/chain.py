@@ -67,9 +67,12 @@ class State(NamedTuple):
     tuning: Tuning
 
 
-def build(data: Data, priors: Priors | None = None) -> Sampler:
-    """The exact sampler for these data. Building it finds the mode that it proposes from."""
-    posterior, mode, covariance = approximate(Posterior.of(data, priors or Priors()))
+def build(data: Data, priors: Priors | None = None, *, pad: bool = False) -> Sampler:
+    """The exact sampler for these data. Building it finds the mode that it proposes from.
+
+    With `pad`, its `field` has further entries at the end; see `Latent`.
+    """
+    posterior, mode, covariance = approximate(Posterior.of(data, priors or Priors(), pad))
     size = posterior.latent.layout.size
     like = jax.eval_shape(posterior.condition, mode)
 
@@ -99,9 +102,9 @@ def build(data: Data, priors: Priors | None = None) -> Sampler:
     return Sampler(init, lambda key, state: step(posterior, key, state, share), sites, stats)
 
 
-def build_laplace(data: Data, priors: Priors) -> Sampler:
+def build_laplace(data: Data, priors: Priors, *, pad: bool = False) -> Sampler:
     """Independent draws from the Gaussians that `build` only proposes from."""
-    posterior, mode, covariance = approximate(Posterior.of(data, priors))
+    posterior, mode, covariance = approximate(Posterior.of(data, priors, pad))
     root = np.linalg.cholesky(covariance)
     size = len(mode) + posterior.latent.layout.size
 

@@ -10,8 +10,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from numpyro_models.distributions import MaternProcess
-from numpyro_models.inference.kernels.banded import Factor, Layout
+from numpyro_models.inference.kernels.banded import PANEL, Factor, Layout
+from numpyro_models.inference.padding import as_input, next_multiple, padded, room_for
 from numpyro_models.spatial import Mesh
+from numpyro_models.spatial.ordering import bandwidth, narrowed
 from numpyro_models.tms.mapping.data import Data
 from numpyro_models.tms.mapping.effects import Loading
 from numpyro_models.tms.mapping.priors import Priors, coefficient_prior
@@ -24,13 +26,19 @@ Hyper = Mapping[str, Array]
 
 
 class Latent:
-    """The predictor is `offset + design(vector)`, and the vector's prior mean is zero."""
+    """The predictor is `offset + design(vector)`, and the vector's prior mean is zero.
 
-    def __init__(self, data: Data, priors: Priors) -> None:
+    With `pad`, there are further pulses that load on nothing, and the SPDE field has further
+    vertices that are standard normal. Maps of about one size then have the same shapes.
+    """
+
+    def __init__(self, data: Data, priors: Priors, pad: bool = False) -> None:
         self.data = data
+        rows = room_for(len(data.pulses), 1, 512) if pad else len(data.pulses)
+        self.present = np.arange(rows) < len(data.pulses)
         effects = data.effects
         self._mean, self._coefficient_sd = coefficient_prior(data, priors)
-        self.offset = effects.basis @ self._mean
+        self.offset = self.per_row(effects.basis @ self._mean)
         sizes = {"coefficients": len(self._mean)}
         if effects.groups:
             sizes["group_effect"] = len(effects.levels)
@@ -40,7 +48,10 @@ class Latent:
             self._trend = lines @ lines.T
 
         if data.field == "spde":
-            order, width = _band(data.mesh)
+            order, width = _band(data.mesh, search=pad)
+            if pad:
+                order = np.r_[order, len(order) : next_multiple(len(order), 6 * PANEL)]
+                width = next_multiple(width, 16)
             self.layout = Layout.of(len(order), width, sum(sizes.values()))
             self._places = {"field": order}
             self._mesh_terms = _mesh_terms(data.mesh, order, self.layout)
@@ -55,10 +66,16 @@ class Latent:
             self._places[name] = np.arange(end - size, end)
 
         index = np.hstack([self._places[name][on.index] for name, on in data.loadings.items()])
-        self.loading = Loading(index, np.hstack([on.weight for on in data.loadings.values()]))
+        weight = np.hstack([on.weight for on in data.loadings.values()])
+        index = self.per_row(index)
+        self.loading = Loading(index, padded(weight, rows))
         first, second = np.triu_indices(index.shape[1])
         self._pairs = self.layout.position(index[:, first], index[:, second])
         self._products = self.loading.weight[:, first] * self.loading.weight[:, second]
+
+    def per_row(self, values: np.ndarray) -> np.ndarray:
+        """The pulses' values, with the last one's repeated for the rows of padding."""
+        return values[np.minimum(np.arange(len(self.present)), len(values) - 1)]
 
     def design(self, vector: Array) -> Array:
         """The design matrix times the latent vector, with shape (pulses,)."""
@@ -100,9 +117,9 @@ class Latent:
         return vector
 
     def _effect_precisions(self, hyper: Hyper) -> tuple[list[Array], Array]:
-        effects = self.data.effects
         """The prior precisions of all but the field, and the log of their determinant."""
-        blocks = [jnp.eye(len(self._mean)) / self._coefficient_sd**2]
+        effects = self.data.effects
+        blocks = [jnp.eye(len(self._mean)) / as_input(self._coefficient_sd) ** 2]
         log_det = jnp.zeros(())
         if effects.groups:
             precisions = hyper["group_sd"][effects.group_of_level] ** -2
@@ -120,12 +137,12 @@ class Latent:
         The precision is K C^-1 K / (4 pi kappa^2 sd^2), where K = kappa^2 C + G for the mesh's mass
         C and stiffness G.
         """
-        positions, terms, eigenvalues = self._mesh_terms
+        positions, terms, eigenvalues, is_vertex = self._mesh_terms
         kappa2 = 8 / hyper["range"] ** 2
         scale = 1 / (4 * np.pi * kappa2 * hyper["field_sd"] ** 2)
         values = scale * (kappa2**2 * terms[0] + 2 * kappa2 * terms[1] + terms[2]) + terms[3]
-        panels = jnp.zeros(self.layout.panel_entries).at[positions].set(values)
-        return panels, jnp.sum(jnp.log(scale) + 2 * jnp.log(kappa2 + eigenvalues))
+        panels = jnp.zeros(self.layout.panel_entries).at[positions].set(values, mode="drop")
+        return panels, is_vertex @ (jnp.log(scale) + 2 * jnp.log(kappa2 + eigenvalues))
 
     def _dense_precision(self, hyper: Hyper) -> tuple[Array, Array]:
         """The precision of any other field, and the log of its determinant."""
@@ -148,24 +165,29 @@ class Latent:
         return (vectors * precisions) @ vectors.T, jnp.log(precisions).sum()
 
 
-def _band(mesh: Mesh) -> tuple[np.ndarray, int]:
+def _band(mesh: Mesh, search: bool) -> tuple[np.ndarray, int]:
     """Each vertex's place in a narrow ordering, and the bandwidth of the precision under it."""
     corners = Loading.picking(mesh.triangles).matrix(mesh.num_vertices)
     touching = (corners.T @ corners).tocsr()
-    two_steps = (touching @ touching).tocoo()
+    two_steps = (touching @ touching).tocsr()
     # Sweeping along the map is usually narrowest; Cuthill-McKee's order covers odd shapes.
     centred = mesh.vertices - mesh.vertices.mean(axis=0)
     along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
     orders = [np.argsort(along), reverse_cuthill_mckee(touching, symmetric_mode=True)]
     places = [np.argsort(order) for order in orders]
-    widths = [int(np.abs(place[two_steps.row] - place[two_steps.col]).max()) for place in places]
+    if search:
+        places = [narrowed(two_steps, place) for place in places]
+    widths = [bandwidth(two_steps, place) for place in places]
     return places[int(np.argmin(widths))], min(widths)
 
 
-def _mesh_terms(
-    mesh: Mesh, order: np.ndarray, layout: Layout
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Positions and entries of C, G, G C^-1 G and the padding's identity; and G's spectrum."""
+def _mesh_terms(mesh: Mesh, order: np.ndarray, layout: Layout) -> tuple[np.ndarray, ...]:
+    """The parts of the SPDE's precision, with shapes that the layout all but decides.
+
+    Returns:
+        The stored positions of the entries, where those past the end are spare; the entries of C,
+        G, G C^-1 G and the padding's identity; G's eigenvalues; and 1 for each true eigenvalue.
+    """
     mass, stiffness = sparse.diags_array(mesh.mass), mesh.stiffness
     parts = []
     for matrix in (mass, stiffness, stiffness @ mass.power(-1) @ stiffness):
@@ -174,7 +196,10 @@ def _mesh_terms(
     padding = np.arange(mesh.num_vertices, layout.banded)
     parts.append((layout.position(padding, padding), np.ones(len(padding))))
     positions = np.unique(np.concatenate([where for where, _ in parts]))
+    room = next_multiple(len(positions), 4 * layout.banded)
+    positions = padded(positions, room, layout.panel_entries)
     terms = np.zeros((len(parts), len(positions)))
     for term, (where, values) in zip(terms, parts, strict=True):
         term[np.searchsorted(positions, where)] = values
-    return positions, terms, mesh.modes[0]
+    is_vertex = padded(np.ones(mesh.num_vertices), layout.banded)
+    return positions, terms, padded(mesh.modes[0], layout.banded), is_vertex

@@ -22,6 +22,7 @@ from jax import Array
 from jax.scipy.special import erfc
 
 from numpyro_models.inference.kernels.banded import Factor
+from numpyro_models.inference.padding import as_input
 from numpyro_models.tms.families import Response, dispersion_of
 from numpyro_models.tms.mapping.data import Data
 from numpyro_models.tms.mapping.priors import Priors, hyperpriors
@@ -58,12 +59,13 @@ class Posterior:
     sd: Any
 
     @classmethod
-    def of(cls, data: Data, priors: Priors) -> "Posterior":
+    def of(cls, data: Data, priors: Priors, pad: bool = False) -> "Posterior":
         """The posterior with first stand-ins, each fitted around its pulse's own response."""
-        latent = Latent(data, priors)
-        mean = data.linked - latent.offset
-        sd = np.full(len(data.linked), data.linked.std() / 10)
-        return cls(latent, hyperpriors(data, priors), data.pulses.response, mean, sd)
+        latent = Latent(data, priors, pad)
+        mean = latent.per_row(data.linked) - latent.offset
+        sd = np.full(len(mean), data.linked.std() / 10)
+        response = latent.per_row(data.pulses.response)
+        return cls(latent, hyperpriors(data, priors), response, mean, sd)
 
     @property
     def is_gaussian(self) -> bool:
@@ -125,9 +127,10 @@ class Posterior:
     def _log_likelihood(self, hyper: dict[str, Array], effect: Array) -> Array:
         data = self.latent.data
         dispersion = dispersion_of(data.family, hyper)
-        floor = data.floor if data.pulses.censored.any() else None
+        floor: Any = as_input(data.floor) if data.pulses.censored.any() else None
         predictor = self.latent.offset + effect
-        return Response(data.family, predictor, dispersion, floor).log_prob(self.response)
+        terms = Response(data.family, predictor, dispersion, floor).log_prob(self.response)
+        return jnp.where(self.latent.present, terms, 0)
 
 
 def _from_score(name: str, prior: Any, score: Array) -> tuple[Array, Array]:

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_models.inference.padding import padded, room_for
 from numpyro_models.tms.sharing.base import Distances
 from numpyro_models.tms.sharing.data import Data
 from numpyro_models.tms.sharing.priors import Priors
+
+_BY_PULSE = ("response", "censored", "replicate", "basis", "design")
 
 
 class Problem(NamedTuple):
@@ -55,8 +58,11 @@ class Problem(NamedTuple):
     noise_prior: Any
 
     @classmethod
-    def of(cls, data: Data, priors: Priors) -> "Problem":
-        """The arrays of these data and priors, on the default device."""
+    def of(cls, data: Data, priors: Priors, pad: bool = False) -> "Problem":
+        """The arrays of these data and priors, on the default device.
+
+        With `pad` there are further pulses, which are all zeros and so add nothing to any sum.
+        """
         pulses, effects = data.pulses, data.effects
         prior = priors.scaled(data)
         rows = [data.replicate == number for number in range(len(data.replicates))]
@@ -95,6 +101,10 @@ class Problem(NamedTuple):
             base_prior=np.array([np.log(medians), log_sds]),
             noise_prior=np.array([prior.noise_shape, prior.noise_scale_sd], float),
         )
+        if pad:
+            size = room_for(len(pulses), 2, 64)
+            by_pulse = {name: getattr(problem, name) for name in _BY_PULSE}
+            problem = problem._replace(**jax.tree.map(lambda rows: padded(rows, size), by_pulse))
         return jax.tree.map(jnp.asarray, problem)
 
     @property

@@ -1,0 +1,73 @@
+"""The program for the smooth basis, in coordinates that follow what the data determine.
+
+The data fix how much neighbouring units differ far better than they fix the units' variance or the
+range, which can grow together along a curved ridge. So the units' covariance is sampled times the
+typical 1 - correlation of neighbours. The range and the smoothness are normal scores, as the data
+often leave them close to their uniform priors. The posterior is the same.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import ndtr
+from numpyro import handlers
+from scipy.spatial.distance import squareform
+
+from numpyro_models.curves.data import Data
+from numpyro_models.curves.model import free_terms
+from numpyro_models.curves.priors import Priors
+from numpyro_models.curves.sampler.collapsed import collapsed_model
+from numpyro_models.distributions import matern
+from numpyro_models.distributions.base import cached
+
+_GAPS = 8  # distances that stand for all those between nearest neighbours
+
+
+def rescaled_model(data: Data, priors: Priors, **options: Any) -> None:
+    """For correlated units. The options are those of `collapsed_model`, and all are needed."""
+    spline = data.splines[2]
+    size = free_terms(spline, options["covariance"])
+    count = size * (size + 1) // 2 + (size < spline.size)
+    shape = (2, len(data.groups)) if options["per_group"] else (2,)
+    scores = numpyro.sample("scores", dist.Normal().expand(shape).to_event())
+    flat = dist.ImproperUniform(dist.constraints.real_vector, (), (count,))
+    contrast = numpyro.sample("contrast", flat)
+    sites, log_jacobian = original_sites(data, priors, options["covariance"], scores, contrast)
+    numpyro.factor("jacobian", log_jacobian)
+    handlers.condition(collapsed_model, sites)(data, priors, **options)
+
+
+def original_sites(
+    data: Data, priors: Priors, covariance: str, scores: Any, contrast: Any
+) -> tuple[dict[str, Array], Array]:
+    """The sites of `model` that the new ones replace, and the log Jacobian for `contrast`.
+
+    `contrast` holds the log diagonal of the rescaled Bartlett triangle, each column's ratios to
+    that diagonal, and the log of any rescaled variance of the waves.
+    """
+    relative_range = priors.range_limit(data) * ndtr(scores[0])
+    smoothness = priors.smoothness_max * ndtr(scores[1])
+    correlation = matern(_gaps(data), relative_range[..., None], smoothness[..., None])
+    log_share = jnp.log(1 + 1e-6 - correlation).mean()
+
+    size = free_terms(data.splines[2], covariance)
+    log_diagonal, ratios, waves = jnp.split(contrast, [size, size * (size + 1) // 2])
+    log_diagonal += log_share / 2  # the triangle is a root of the precision
+    triangle = jnp.eye(size).at[np.tril_indices(size, -1)].set(ratios) * jnp.exp(log_diagonal)
+    sites = {"relative_range": relative_range, "smoothness": smoothness, "unit_bartlett": triangle}
+    if len(waves):
+        sites["unit_spline_variance"] = jnp.exp(waves[0] - log_share)
+    return sites, log_diagonal @ np.arange(size, 0, -1) + jnp.sum(waves - log_share)
+
+
+@cached
+def _gaps(data: Data) -> np.ndarray:
+    """Quantiles of the distance from a unit to the nearest other place, over the diameter."""
+    tables = [squareform(pairs) for pairs in data.distances]
+    nearest = np.concatenate([np.where(t > 0, t, np.inf).min(axis=1) for t in tables])
+    shares = (np.arange(_GAPS) + 0.5) / _GAPS
+    return np.quantile(nearest[np.isfinite(nearest)], shares) / data.diameter
