@@ -48,6 +48,12 @@ def available(device: str) -> list[jax.Device]:
         ) from None
 
 
+def gpu_memory() -> int | None:
+    """The bytes that JAX may use on the device that is in use, or None if that is a CPU."""
+    device = jax.numpy.zeros(()).devices().pop()
+    return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
+
+
 def mesh_of(shards: int) -> Mesh:
     """The first devices of the kind that is in use."""
     found = available(jax.numpy.zeros(()).devices().pop().platform)

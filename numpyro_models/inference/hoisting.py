@@ -11,6 +11,13 @@ import jax
 
 from numpyro_models.inference.devices import Place, Split, put, shardings
 
+COMPILER_OPTIONS: dict[str, dict[str, Any]] = {
+    # XLA stops at 256 bits by default, even where a processor has wider vectors.
+    "cpu": {"xla_cpu_prefer_vector_width": 512},
+    # Without it, a scatter adds its floats in any order, and a chain cannot be repeated.
+    "gpu": {"xla_gpu_deterministic_ops": True},
+}
+
 
 class Hoisted:
     """A jitted function that gets the arrays it closes over as arguments.
@@ -60,9 +67,11 @@ class Hoisted:
                     self._like,
                     shardings(self._like, place),
                 )
+                device = place.mesh.devices.flat[0] if isinstance(place, Split) else place
+                options = COMPILER_OPTIONS.get(device.platform)
                 results = shardings(self.shapes, place)
                 jitted = jax.jit(self._call, donate_argnums=self._donate, out_shardings=results)
-                self._compiled[place] = jitted.lower(constants, *like).compile(), constants
+                self._compiled[place] = jitted.lower(constants, *like).compile(options), constants
                 _release_memory()
             return self._compiled[place]
 

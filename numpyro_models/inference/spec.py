@@ -55,6 +55,7 @@ class ModelSpec(Generic[DataT]):
         concerns: `fit -> warnings`: the reasons, other than convergence, not to trust a result.
         measures: `fit -> rows`: the headline numbers, which `collect` tabulates for a batch.
         summary_columns: `fit -> table` by parameter, whose columns follow `mean` in the summary.
+        records: `fit -> entries` that the model adds to `run.json`.
     """
 
     name: str
@@ -81,6 +82,7 @@ class ModelSpec(Generic[DataT]):
     concerns: Callable[["Fit[DataT]"], Sequence[str]] | None = None
     measures: Callable[["Fit[DataT]"], pd.DataFrame] | None = None
     summary_columns: Callable[["Fit[DataT]"], pd.DataFrame] | None = None
+    records: Callable[["Fit[DataT]"], Mapping[str, Any]] | None = None
 
     @property
     def flags(self) -> list[Option]:

@@ -134,6 +134,8 @@ def _decode(node: Any, kind: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         return node
     if typing.get_origin(kind) in (typing.Union, types.UnionType):
         kinds = [k for k in typing.get_args(kind) if k not in (type(None), bool, int, float, str)]
+        if isinstance(node, dict) and "fields" in node:
+            kinds = [k for k in kinds if dataclasses.is_dataclass(k)]
         kind = kinds[0] if len(kinds) == 1 else Any
     inner = [k for k in typing.get_args(kind) if k is not Ellipsis] or [Any]
     if isinstance(node, list):

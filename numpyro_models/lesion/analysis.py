@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from scipy import special
 
 from numpyro_models.errors import InputError
 from numpyro_models.inference import Fit, checks_fit
+from numpyro_models.inference.kernels import probit
 from numpyro_models.io.tables import read_table
 from numpyro_models.io.text import listing
 from numpyro_models.lesion.data import Data
@@ -19,7 +22,7 @@ from numpyro_models.lesion.effects import effect as effect
 from numpyro_models.lesion.findings import robust
 from numpyro_models.lesion.findings.terms import contrast_weights as contrast_weights
 from numpyro_models.lesion.predictor import predictor as predictor
-from numpyro_models.lesion.predictor import voxel_blocks
+from numpyro_models.lesion.predictor import elementwise, voxel_blocks
 
 
 @checks_fit
@@ -34,7 +37,7 @@ def probability(fit: Fit[Data], group: str | None = None) -> np.ndarray:
 
 def empirical(data: Data, group: str | None = None) -> np.ndarray:
     """The share of a group's subjects, or of all, with a lesion at each voxel."""
-    return data.lesions[_members(data, group)].mean(0)
+    return data.rates(_members(data, group))
 
 
 @checks_fit
@@ -97,14 +100,19 @@ def dic(fit: Fit[Data]) -> dict[str, float]:
     data = fit.data
     at_mean = 0.0
     for part in voxel_blocks(data):
-        eta, _ = predictor(fit, data.x, part)
-        at_mean -= 2 * special.log_ndtr(np.where(data.lesions[:, part], eta, -eta)).sum()
+        eta, _ = predictor(fit, data.x, part, np.float32)
+        at_mean -= 2 * _log_likelihoods(eta, data.lesions[:, part])[0].sum(dtype=float)
     mean = float(fit.draws("deviance").mean(dtype=float))
     return {
         "dic": 2 * mean - at_mean,
         "mean_deviance": mean,
         "effective_parameters": mean - at_mean,
     }
+
+
+@elementwise
+def _log_likelihoods(eta: jax.Array, lesions: jax.Array) -> tuple[jax.Array]:
+    return (probit.log_cdf(jnp.where(lesions, eta, -eta)),)
 
 
 def predictive_log_likelihood(fit: Fit[Data], x: np.ndarray, lesions: np.ndarray) -> np.ndarray:

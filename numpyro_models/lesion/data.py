@@ -14,7 +14,7 @@ from numpyro_models.io.formula import Design
 from numpyro_models.io.nifti import to_image
 from numpyro_models.io.provenance import Provenance
 from numpyro_models.io.text import counted, listing
-from numpyro_models.lesion.inputs import arrays
+from numpyro_models.lesion.inputs import arrays, bits
 from numpyro_models.lesion.inputs.cohort import SMALLER as SMALLER
 from numpyro_models.lesion.inputs.cohort import read_cohort
 from numpyro_models.lesion.inputs.maps import MapOptions
@@ -27,6 +27,7 @@ class Data:
 
     Attributes:
         lesions: Booleans (subjects, voxels), with voxels in the order of `image[mask]`.
+            Past half a billion of them, they are held as bits that act as that array.
         design: The formula and the covariates.
         mask: The voxels that are modelled, on three axes.
         affine: From the mask's indices to millimetres.
@@ -40,7 +41,7 @@ class Data:
         outside: The share of each row's lesion that lies outside the mask.
     """
 
-    lesions: np.ndarray
+    lesions: bits.Lesions
     design: Design
     mask: np.ndarray
     affine: np.ndarray
@@ -171,6 +172,10 @@ class Data:
         """The coefficients c with x c = 1: the intercept, or all the groups' intercepts."""
         return np.linalg.lstsq(self.x, np.ones(len(self.x)))[0].round(12)
 
+    def rates(self, members: np.ndarray) -> np.ndarray:
+        """Of the subjects that a boolean mask selects, the share with a lesion at each voxel."""
+        return bits.column_counts(self.lesions, members) / members.sum()
+
     def to_image(self, values: np.ndarray) -> nib.Nifti1Image:
         """A NIfTI image of one value per voxel."""
         return to_image(values, self.mask, self.affine)
@@ -186,8 +191,9 @@ class Data:
 
     def of_subjects(self, keep: np.ndarray) -> "Data":
         """The subjects that a boolean mask selects, with a design built from them alone."""
-        by_row = ("lesions", "rows", "groups", "subjects", "volumes", "outside")
+        by_row = ("rows", "groups", "subjects", "volumes", "outside")
         parts = {n: getattr(self, n)[keep] for n in by_row if getattr(self, n) is not None}
+        parts["lesions"] = bits.of_rows(self.lesions, keep)
         provenance = Provenance(list(self.provenance.notes), self.provenance.checksums)
         return replace(
             self, design=self.design.take(keep), provenance=provenance, **parts
@@ -205,7 +211,12 @@ class Data:
         sizes = np.bincount(components)
         proper = sizes > 1
         for c in np.flatnonzero(proper):
-            free = _unbounded(self.x, self.lesions[:, components == c].sum(1), sizes[c])
+            inside = components == c
+            if 2 * sizes[c] > len(inside):  # it is quicker to count the lesions elsewhere
+                counts = self.lesions.sum(1) - self.lesions[:, ~inside].sum(1)
+            else:
+                counts = self.lesions[:, inside].sum(1)
+            free = _unbounded(self.x, counts, sizes[c])
             proper[c] = free is None
             if free is not None and c == sizes.argmax():
                 raise self._no_bound(free, any_lesion=self.counts[components == c].any())
@@ -245,7 +256,8 @@ class Data:
         mask = self.mask.copy()
         mask[self.mask] = keep
         w = None if self.spatial_covariate is None else self.spatial_covariate[keep]
-        return replace(self, lesions=self.lesions[:, keep], mask=mask, spatial_covariate=w)
+        lesions = bits.of_columns(self.lesions, keep)
+        return replace(self, lesions=lesions, mask=mask, spatial_covariate=w)
 
 
 def _unbounded(x: np.ndarray, counts: np.ndarray, size: int) -> np.ndarray | None:

@@ -8,13 +8,14 @@ log-likelihood for ArviZ, and models are compared by K-fold refits.
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
+import jax
 import nibabel as nib
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from numpyro_models.inference import Fit, Observations, Observed
 from numpyro_models.lesion.data import Data
-from numpyro_models.lesion.predictor import predictor, voxel_blocks
+from numpyro_models.lesion.predictor import elementwise, predictor, voxel_blocks
 
 MAX_SPREAD = 2.0  # subjects' volumes may vary this many times as much as the model expects
 FALSE_ALARM = 0.001
@@ -57,17 +58,22 @@ def volumes(fit: Fit[Data]) -> Volumes:
     if fit not in _VOLUMES:
         data = fit.data
         halves = data.coordinates > np.median(data.coordinates, axis=0)
-        eighths = np.eye(8)[halves @ [1, 2, 4]]
+        eighths = np.eye(8, dtype=np.float32)[halves @ [1, 2, 4]]
         actual, expected, variance = np.zeros((3, len(data.lesions), 8))
         for part in voxel_blocks(data):
-            mean, spread = predictor(fit, data.x, part)
-            chance = special.ndtr(mean / np.sqrt(1 + spread))
+            (chance,) = _chances(*predictor(fit, data.x, part, np.float32))
             actual += data.lesions[:, part] @ eighths[part]
             expected += chance @ eighths[part]
             variance += (chance * (1 - chance)) @ eighths[part]
         in_voxels = (actual, expected, np.sqrt(variance))
         _VOLUMES[fit] = Volumes(*(values * _voxel_ml(data) for values in in_voxels))
     return _VOLUMES[fit]
+
+
+@elementwise
+def _chances(mean: jax.Array, variance: jax.Array) -> tuple[jax.Array]:
+    """The probability of a lesion, averaged over a normal eta."""
+    return (jax.lax.erfc(-mean * jax.lax.rsqrt(2 + 2 * variance)) / 2,)
 
 
 def concerns(fit: Fit[Data]) -> list[str]:
@@ -94,7 +100,7 @@ def concerns(fit: Fit[Data]) -> list[str]:
 def observed(data: Data) -> Observed:
     """Each group's mean lesion volume in each axial slice, (groups, slices), in millilitres."""
     heights, slice_of = _slices(data)
-    by_group = [data.lesions[members].mean(0) for members in data.membership]
+    by_group = [data.rates(members) for members in data.membership]
     values = np.array([np.bincount(slice_of, rates) for rates in by_group]) * _voxel_ml(data)
     coords = {"group": data.group_names, "slice": heights}
     return Observed(values, "mean lesion volume in a slice (mL)", coords=coords)

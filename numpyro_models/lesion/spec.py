@@ -25,12 +25,14 @@ from numpyro_models.lesion.findings.terms import comparisons
 from numpyro_models.lesion.loading import load
 from numpyro_models.lesion.model import Priors, model
 from numpyro_models.lesion.prediction import predict
-from numpyro_models.lesion.sampler import SAMPLERS
+from numpyro_models.lesion.sampler import SAMPLERS, guard
 from numpyro_models.lesion.sampler.board import Board
 from numpyro_models.lesion.sampler.observe import observer, voxel_label, watched_voxels
+from numpyro_models.lesion.sampler.rule import find_rule
 from numpyro_models.lesion.simulate import write_example
 
 MAX_NUTS_OUTCOMES = 5_000_000
+MIN_CONDENSED = 128  # subjects; with fewer, the likelihood is not most of the work
 DEFAULTS = {
     "auto": Settings(chains=2, warmup=500, draws=1000, thin=12),
     "gibbs": Settings(chains=2, warmup=5000, draws=1000, thin=10),
@@ -58,6 +60,15 @@ def target(
     shards: Annotated[
         int, Flag("Devices that share each chain's voxels. Chains then run in turn.", "N")
     ] = 1,
+    likelihood: Annotated[
+        str,
+        Flag(
+            "With auto, a few weighted subjects stand for all where that is quicker, and are "
+            "checked during the run. With full, every outcome is visited.",
+            choices=("auto", "full"),
+            before="full",
+        ),
+    ] = "auto",
 ) -> Target:
     """The sampler and what is kept of its draws. The options of the findings are only checked."""
     _check(data, priors, sampler, shards)
@@ -67,10 +78,12 @@ def target(
     regions = options.atlas_of(atlas, atlas_labels)
     if regions is not None:
         regions.check_covers(data)
-    needed = max(2 * data.lesions.nbytes, influence.bytes_needed(data))
-    memory.require(memory.in_use() + needed, SMALLER)
+    memory.require(memory.in_use() + influence.bytes_needed(data), SMALLER)
+    may_condense = likelihood == "auto" and sampler == "auto" and not group_likelihoods
+    rule = find_rule(data) if may_condense and len(data.x) >= MIN_CONDENSED else None
+    memory.require(memory.in_use() + Board.bytes_needed(data, shards, rule), SMALLER)
 
-    board = Board.of(data, shards)
+    board = Board.of(data, shards, rule)
     kernel = (
         NUTS(model)
         if sampler == "nuts"
@@ -137,6 +150,18 @@ def fit(
     return fit_model(SPEC, data, priors, {"sampler": sampler, **keywords})
 
 
+def _concerns(fit: Fit[Data]) -> list[str]:
+    """The model's misfits, and an error of the condensed likelihood that was caught too late."""
+    found = observations.concerns(fit)
+    error = guard.record(fit.sample_stats).get("largest_error", 0.0)
+    if not error <= 10 * guard.BOUND:
+        found.append(
+            f"The condensed likelihood was off by {error:.2g} at a voxel before the sampler fell "
+            "back to the full one there, so some draws are wrong. Fit again with --likelihood full."
+        )
+    return found
+
+
 def _robust_columns(fit: Fit[Data]) -> pd.DataFrame:
     return robust.whole_mask(fit, {})[["robust_sd", "robust_lower", "robust_upper"]]
 
@@ -161,6 +186,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     samplers=tuple(DEFAULTS),
     approximations=("svi",),
     observations=observations.OBSERVATIONS,
-    concerns=observations.concerns,
+    concerns=_concerns,
+    records=lambda fit: {"likelihood": guard.record(fit.sample_stats)},
     summary_columns=_robust_columns,
 )

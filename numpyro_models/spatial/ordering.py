@@ -10,11 +10,10 @@ def bandwidth(pattern: sparse.csr_array, place: np.ndarray) -> int:
     return int(np.maximum(last - place, place - first).max())
 
 
-def narrowed(pattern: sparse.csr_array, place: np.ndarray, rounds: int = 200) -> np.ndarray:
+def narrowed(pattern: sparse.csr_array, place: np.ndarray, rounds: int = 300) -> np.ndarray:
     """New places for the rows, under which the band is no wider, and mostly narrower.
 
-    In each round, the rows whose links are among the longest move towards the middle of their
-    first and last neighbours (after Lim, Rodrigues and Xiao, 2004).
+    In each round, every row moves to the middle of its first and last neighbours.
 
     Args:
         pattern: A symmetric matrix with an entry all along its diagonal.
@@ -24,12 +23,10 @@ def narrowed(pattern: sparse.csr_array, place: np.ndarray, rounds: int = 200) ->
     best, least = place, bandwidth(pattern, place)
     for _ in range(rounds):
         first, last = _reach(pattern, place)
-        longest = np.maximum(last - place, place - first)
-        if longest.max() < least:
-            best, least = place, longest.max()
-        is_long = longest > 0.85 * longest.max()
-        wanted = np.where(is_long, (first + last + 2 * place) / 4, place)
-        place = np.argsort(np.argsort(wanted, kind="stable"))
+        width = np.maximum(last - place, place - first).max()
+        if width < least:
+            best, least = place, width
+        place = np.argsort(np.argsort(first + last, kind="stable"))
     return best
 
 

@@ -55,6 +55,21 @@ def log_cdf_from_mills(t: jax.Array, mills: jax.Array) -> jax.Array:
     return jnp.where(t < 0, log_density, jnp.maximum(log_density, _MIN_LOG_DENSITY)) - _log(mills)
 
 
+def fine_log_cdf_from_mills(t: jax.Array, mills: jax.Array) -> jax.Array:
+    """As `log_cdf_from_mills`, with a relative error for large t, for terms with large weights."""
+    odds = mills * _tail_ratio(jnp.abs(t))
+    return jnp.where(t > 2.5, odds * (odds * (0.5 - odds / 3) - 1), log_cdf_from_mills(t, mills))
+
+
+def logit_and_slope(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """log(Phi(t) / Phi(-t)), and its derivative, for any finite t."""
+    ratio = _tail_ratio(jnp.abs(t))
+    log_density = -0.5 * t * t - _LOG_ROOT_2PI
+    rest = 1 - jnp.exp(jnp.maximum(log_density, _MIN_LOG_DENSITY)) * ratio
+    slope = 1 / (ratio * rest)
+    return jnp.sign(-t) * (_log(slope * ratio * ratio) + log_density), slope
+
+
 def normal_above(key: jax.Array, lower: jax.Array) -> jax.Array:
     """Standard normal draws, each given that it exceeds its `lower`."""
     uniform = jax.random.uniform(key, lower.shape, lower.dtype)

@@ -226,6 +226,8 @@ def finish(fit: Fit, folder: Path | None) -> Fit:
         for message in cut_short(fit.info):
             Provenance(fit.info["notes"]).note(message)
     fit.info.update(warnings=unconverged, concerns=[], finished=True)
+    if fit.spec and fit.spec.records:
+        fit.info.update(fit.spec.records(fit))
     concerns = checks.concerns(fit)
     fit.info.update(warnings=[*unconverged, *concerns], concerns=concerns)
     if folder:

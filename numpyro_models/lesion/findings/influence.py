@@ -14,15 +14,18 @@ pooled variance does not, but it misses a group whose lesions vary more than the
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from numpyro_models.inference import Fit
+from numpyro_models.inference.kernels import probit
 from numpyro_models.lesion.data import Data
 from numpyro_models.lesion.findings import people
 from numpyro_models.lesion.findings.solver import Solver
-from numpyro_models.lesion.predictor import predictor, voxel_blocks
+from numpyro_models.lesion.predictor import elementwise, predictor, voxel_blocks
 
 # Each variance is a sum over random orthogonal combinations of people, with one solve for each.
 # There are as many as this budget of solves x voxels x terms allows, within the two limits.
@@ -30,6 +33,7 @@ SOLVE_BUDGET = 2**24
 MIN_PROBES, MAX_PROBES = 64, 512
 BATCH_NUMBERS = 2**24  # solves x voxels x terms that are held at once
 MAX_BATCH = 32  # solves
+MAX_KEPT_SCORES = 2**28  # outcomes; with more, their scores are computed anew for each batch
 MAX_LEVERAGE = 2 / 3  # a group of one has 1
 MAP_TOLERANCE, MEAN_TOLERANCE = 0.03, 1e-3
 
@@ -39,7 +43,8 @@ def bytes_needed(data: Data) -> int:
     rows, voxels = data.lesions.shape
     terms = len(data.terms)
     batch = max(min(BATCH_NUMBERS, MAX_BATCH * voxels * terms), voxels * terms)
-    return voxels * (2 * rows + 24 * terms**2) + 56 * batch
+    scores = 2 * rows * voxels if rows * voxels <= MAX_KEPT_SCORES else 0
+    return scores + 24 * voxels * terms**2 + 56 * batch
 
 
 class Linearised:
@@ -49,6 +54,7 @@ class Linearised:
     """
 
     def __init__(self, fit: Fit[Data]) -> None:
+        self.fit = fit
         data = self.data = fit.data
         scale = data.scaling[1]
         precision = np.linalg.inv(fit.draws("cov").astype(float) * np.outer(scale, scale)).mean(0)
@@ -59,15 +65,17 @@ class Linearised:
         self.members = people.membership(data, data.x)
         # A fit follows each person a little, and leaves their residuals too small by this factor.
         leverage = self.members.T @ (self.members @ (self.x**2).sum(1))
-        unshrink = 1 / (1 - np.minimum(leverage, MAX_LEVERAGE))
+        self.unshrink = 1 / (1 - np.minimum(leverage, MAX_LEVERAGE))
 
         rows, voxels = data.lesions.shape
-        self.scores = np.empty((voxels, rows), np.float16)
+        is_kept = rows * voxels <= MAX_KEPT_SCORES
+        self._kept = np.empty((voxels, rows), np.float16) if is_kept else None
         curvature = np.empty((voxels, len(basis), len(basis)), np.float32)
         self.roots = np.empty_like(curvature)  # of the weighted mean of x x'
         for part in voxel_blocks(data):
             score, observed, expected = _derivatives(fit, part)
-            self.scores[part] = score.T * unshrink
+            if self._kept is not None:
+                self._kept[part] = score.T * self.unshrink
             curvature[part] = _weighted_squares(self.x, observed)
             self.roots[part] = self._pooled_roots(expected)
         self.solver = Solver(curvature, stiffness, data.graph.laplacian, np.argwhere(data.mask))
@@ -105,7 +113,7 @@ class Linearised:
             loadings = np.concatenate([loadings, global_loadings[..., :1]], axis=2)
         both = np.stack([loadings, self.roots.mT @ loadings], axis=1)
         by_row = sum(
-            np.tensordot(self.scores[part].astype(np.float32), both[part], (0, 0)).astype(float)
+            np.tensordot(self._scores(part), both[part], (0, 0)).astype(float)
             for part in voxel_blocks(self.data)
         )
         own, pooled = np.moveaxis(np.asarray(by_row), 1, 0)  # each is (rows, terms, size)
@@ -113,6 +121,12 @@ class Linearised:
         own -= own.mean(0)
         pooled = (self.members @ pooled.reshape(len(pooled), -1)).reshape(-1, own.shape[1])
         return np.stack([own.T @ own, pooled.T @ pooled])
+
+    def _scores(self, part: slice) -> np.ndarray:
+        """The rows' scores in eta at some voxels, (voxels, rows)."""
+        if self._kept is not None:
+            return self._kept[part].astype(np.float32)
+        return _derivatives(self.fit, part)[0].T * self.unshrink
 
     def _pooled_roots(self, weights: np.ndarray) -> np.ndarray:
         """Cholesky factors of the mean of x x' over people, for weights (rows, voxels).
@@ -177,9 +191,9 @@ class Linearised:
 
     def _combine(self, weights: np.ndarray) -> np.ndarray:
         """Sums of the rows' scores (voxels, terms, sums), for weights (rows, terms, sums)."""
-        result = np.empty((len(self.scores), *weights.shape[1:]), np.float32)
+        result = np.empty((len(self.roots), *weights.shape[1:]), np.float32)
         for part in voxel_blocks(self.data):
-            result[part] = np.tensordot(self.scores[part].astype(np.float32), weights, 1)
+            result[part] = np.tensordot(self._scores(part), weights, 1)
         return result
 
 
@@ -188,21 +202,23 @@ def _derivatives(fit: Fit[Data], part: slice) -> tuple[np.ndarray, np.ndarray, n
 
     The first two are averaged over the posterior of eta, at one sd on either side of its mean.
     """
-    mean, variance = (a.astype(np.float32) for a in predictor(fit, fit.data.x, part))
-    sign = np.where(fit.data.lesions[:, part], np.float32(1), np.float32(-1))
-    sd = np.sqrt(variance)
-    score, observed = np.zeros_like(mean), np.zeros_like(mean)
-    for t in (sign * mean - sd, sign * mean + sd):
-        mills = _mills(t)
-        score += sign * mills / 2
-        observed += np.clip(mills * (mills + t), 0, 1) / 2
-    marginal = mean / np.sqrt(1 + variance)
-    return score, observed, _mills(marginal) * _mills(-marginal)
+    mean, variance = predictor(fit, fit.data.x, part, np.float32)
+    score, observed, expected = _of_outcomes(mean, variance, fit.data.lesions[:, part])
+    return score, observed, expected
 
 
-def _mills(t: np.ndarray) -> np.ndarray:
+@elementwise
+def _of_outcomes(mean: jax.Array, variance: jax.Array, lesions: jax.Array) -> tuple:
+    sign = 2 * lesions.astype(np.float32) - 1
+    low, high = sign * mean - jnp.sqrt(variance), sign * mean + jnp.sqrt(variance)
+    observed = sum(jnp.clip(_mills(t) * (_mills(t) + t), 0, 1) for t in (low, high)) / 2
+    marginal = mean * jax.lax.rsqrt(1 + variance)
+    return sign * (_mills(low) + _mills(high)) / 2, observed, _mills(marginal) * _mills(-marginal)
+
+
+def _mills(t: jax.Array) -> jax.Array:
     """phi(t) / Phi(t). Past t = 8 it is held at 5e-15, as smaller numbers are slow in float32."""
-    return (2 / np.pi) ** 0.5 / special.erfcx(np.minimum(t, 8) * -(0.5**0.5))
+    return probit.log_cdf_and_mills(jnp.minimum(t, 8))[1]
 
 
 def _weighted_squares(x: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -157,7 +157,7 @@ def run_tests(
 
     pooled = {name: np.zeros(one.pairs.shape[1], np.float32) for name, one in shuffles.items()}
     for part in np.split(np.flatnonzero(tested), range(block, tested.sum(), block)):
-        maps = data.lesions.take(part, axis=1).astype(np.float32)
+        maps = data.lesions[:, part].astype(np.float32)
         for name, one in shuffles.items():
             pooled[name] += one.residuals(maps)[1].sum(1) / max(tested.sum(), 1)
 

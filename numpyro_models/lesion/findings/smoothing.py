@@ -1,14 +1,15 @@
 """Every subject's lesion map under Gaussian smoothing, a slab of the brain at a time."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import nibabel as nib
 import numpy as np
 
 from numpyro_models.lesion.data import Data
 
-SLAB_NUMBERS = 2**26  # subjects x voxels that are held at once, for each width
-CHUNK_NUMBERS = 2**21  # subjects x voxels that are smoothed at once
+SLAB_NUMBERS = 2**24  # subjects x voxels in a slab, unless one plane has more
+CHUNK_NUMBERS = 2**20  # subjects x voxels that are smoothed at once
 FWHM_PER_SD = np.sqrt(8 * np.log(2))
 TRUNCATE = 4  # sds
 
@@ -31,34 +32,44 @@ def smoothed_slabs(
     shape = index.max(0) + 1
     sizes = nib.affines.voxel_sizes(data.affine)
     kernels = [_kernel(n, fwhm / FWHM_PER_SD / size) for n, size in zip(shape, sizes, strict=True)]
-    place = np.asarray(np.ravel_multi_index(tuple(index.T), shape))
-    plane = int(shape[1] * shape[2])
-    rows = len(data.lesions)
+    cells = int(shape[1] * shape[2])
+    cell = (index[:, 1] * shape[2] + index[:, 2]).astype(np.int32)
+    # Voxels are in the order of the first axis, so each plane across it is a run of them.
+    starts = np.searchsorted(index[:, 0], np.arange(shape[0] + 1))
+    rows, step = len(data.lesions), max(CHUNK_NUMBERS // cells, 1)
+    chunks = [slice(row, min(row + step, rows)) for row in range(0, rows, step)]
+
+    @cache
+    def lesions_in(plane: int) -> list[np.ndarray]:
+        """For each chunk of subjects, the flat positions of its lesions in (subjects, cells)."""
+        run = slice(starts[plane], starts[plane + 1])
+        found = (np.flatnonzero(data.lesions[chunk, run]) for chunk in chunks)
+        pairs = (np.divmod(flat, max(run.stop - run.start, 1)) for flat in found)
+        return [(who * cells + cell[run][where]).astype(np.int32) for who, where in pairs]
+
+    def smoothed(plane: int, voxels: np.ndarray) -> np.ndarray:
+        """The result at some voxels of one plane. The work is linear in the subjects."""
+        result = np.zeros((rows, len(voxels)), np.float32)
+        for number, chunk in enumerate(chunks):
+            maps = np.zeros((chunk.stop - chunk.start, cells), np.float32)
+            for other in np.flatnonzero(kernels[0][plane]):
+                np.add.at(maps.ravel(), lesions_in(other)[number], kernels[0][plane, other])
+            reached = np.flatnonzero(maps.any(axis=1))
+            maps = maps[reached].reshape(-1, shape[2]) @ kernels[2]
+            maps = kernels[1] @ maps.reshape(-1, shape[1], shape[2])
+            result[chunk.start + reached] = maps.reshape(-1, cells).take(cell[voxels], axis=1)
+        return result
 
     candidates = np.flatnonzero(wanted)
-    slab_size = max(SLAB_NUMBERS // rows, 1)
-    for start in range(0, len(candidates), slab_size):
-        voxels = candidates[start : start + slab_size]
-        # Voxels are in the order of the first axis, so a run of them lies in a run of planes.
-        first, last = index[voxels[[0, -1]], 0]
-        reached = np.flatnonzero(kernels[0][first : last + 1].any(0))
-        low, high = np.searchsorted(index[:, 0], [reached[0], reached[-1] + 1])
-        across = kernels[0][first : last + 1, reached]
-        sources = place[low:high] - reached[0] * plane
-        targets = place[voxels] - first * plane
-
-        result = np.empty((rows, len(voxels)), np.float32)
-        step = max(CHUNK_NUMBERS // (len(reached) * plane), 1)
-        for row in range(0, rows, step):
-            maps = data.lesions[row : row + step, low:high]
-            who, where = np.nonzero(maps)
-            volumes = np.zeros((len(maps), len(reached) * plane), np.float32)
-            volumes[who, sources[where]] = 1
-            volumes = across @ volumes.reshape(len(maps), len(reached), plane)
-            volumes = volumes.reshape(-1, shape[2]) @ kernels[2]
-            volumes = kernels[1] @ volumes.reshape(-1, shape[1], shape[2])
-            result[row : row + step] = volumes.reshape(len(maps), -1).take(targets, axis=1)
-        yield voxels, result
+    planes = np.split(candidates, np.searchsorted(candidates, starts[1:-1]))
+    slab: list[tuple[np.ndarray, np.ndarray]] = []
+    for plane, voxels in enumerate(planes):
+        if len(voxels):
+            slab.append((voxels, smoothed(plane, voxels)))
+        is_full = sum(maps.size for _, maps in slab) >= SLAB_NUMBERS
+        if slab and (is_full or plane == len(planes) - 1):
+            yield np.hstack([part[0] for part in slab]), np.hstack([part[1] for part in slab])
+            slab = []
 
 
 def smoothed_blocks(

@@ -14,11 +14,9 @@ from numpyro_models.io.grids import Grid
 from numpyro_models.io.nifti import Image, ImageSource
 from numpyro_models.io.provenance import Provenance
 from numpyro_models.io.tables import Columns, Table, Where
-from numpyro_models.io.text import counted
-from numpyro_models.lesion.inputs import files, images, rows
+from numpyro_models.lesion.inputs import bits, files, images, rows
 from numpyro_models.lesion.inputs.maps import MapOptions, read_maps
 
-MAX_OUTCOMES = 4_000_000_000  # subjects x voxels
 SMALLER = "Use a larger --voxel-size or a smaller mask."
 _MAX_STORED_GRIDS = 20
 
@@ -156,13 +154,7 @@ def _modelled_voxels(
         mask, grid = images.resample_mask(mask, grid, sources.voxel_size)
     elif sources.mask == "mni152":
         mask, grid = images.resample_mask(mask, grid, 2.0)
-    outcomes = num_rows * int(mask.sum())
-    if outcomes > MAX_OUTCOMES:
-        raise InputError(
-            f"{counted(num_rows, 'subject')} x {counted(mask.sum(), 'voxel')} is over the limit "
-            f"of {MAX_OUTCOMES:,} outcomes. {SMALLER}"
-        )
-    memory.require(memory.in_use() + 3 * outcomes, SMALLER)
+    memory.require(memory.in_use() + 3 * bits.bytes_for(num_rows * int(mask.sum())), SMALLER)
     return mask, grid
 
 

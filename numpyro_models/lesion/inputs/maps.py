@@ -1,7 +1,6 @@
 """From lesion maps to rows of booleans at the mask's voxels, with each map measured and checked."""
 
 import hashlib
-import os
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,14 +14,16 @@ from nibabel.affines import apply_affine, voxel_sizes
 from scipy.spatial import KDTree
 
 from numpyro_models.errors import InputError
+from numpyro_models.inference.devices import cores
+from numpyro_models.io import memory
 from numpyro_models.io.grids import Grid
 from numpyro_models.io.nifti import Image
 from numpyro_models.io.provenance import Provenance
 from numpyro_models.io.text import counted, listing
+from numpyro_models.lesion.inputs import bits
 from numpyro_models.lesion.inputs.marks import looks_interpolated, marked, non_zero
 
-_MAX_THREADS = 8
-_MAX_VOXELS_AT_ONCE = 64_000_000  # in all the images that threads hold
+_BYTES_PER_VOXEL = 64  # of free memory for each thread, which then takes a quarter of that
 _BLOCK = 200_000  # lesion voxels placed at a time, which bounds a thread's memory
 # One map shows a wrong space only if it lies far outside the mask. A lesion of a millilitre or
 # more must be 10 mm away for that, and a smaller one, of more than a few voxels, 30 mm.
@@ -66,7 +67,7 @@ class Maps(NamedTuple):
         outside: The share of each lesion that lies outside the mask.
     """
 
-    lesions: np.ndarray
+    lesions: bits.Lesions
     volumes: np.ndarray
     outside: np.ndarray
 
@@ -105,17 +106,18 @@ def read_maps(
         provenance: Where notes go.
     """
     reader = _Reader(mask, grid, options)
-    lesions = np.zeros((len(images), len(reader.points)), bool)
+    packed = np.zeros((len(images), -(-len(reader.points) // 8)), np.uint8)
     pool = ThreadPoolExecutor(_num_threads(images))
     try:
-        measures = pd.DataFrame(pool.map(reader.read, images, lesions))
+        measures = pd.DataFrame(pool.map(reader.read, images, packed))
     finally:
         pool.shutdown(cancel_futures=True)
     measures["share"] = measures["outside"] / np.maximum(measures["total"], 1)
-    measures["empty"] = ~lesions.any(axis=1)
+    measures["empty"] = ~packed.any(axis=1)
     _check_space(measures, options.max_outside, provenance)
     _note_grids(measures, grid, provenance)
     _note_contents(measures, options, provenance)
+    lesions = bits.from_packed(packed, len(reader.points))
     return Maps(lesions, measures["volume"].to_numpy(float), measures["share"].to_numpy(float))
 
 
@@ -123,7 +125,8 @@ def _num_threads(images: Sequence[Image]) -> int:
     if any(image.num_volumes > 1 for image in images):
         return 1  # the volumes of one compressed file can only be read quickly in their order
     largest = max(int(np.prod(image.grid.shape)) for image in images)
-    return max(min(_MAX_THREADS, os.cpu_count() or 1, _MAX_VOXELS_AT_ONCE // largest), 1)
+    free = memory.limit() - memory.in_use()
+    return max(min(cores(), free // (_BYTES_PER_VOXEL * largest)), 1)
 
 
 class _Reader:
@@ -134,15 +137,16 @@ class _Reader:
         self.points = apply_affine(grid.affine, np.argwhere(mask))
         self._last_lookup: tuple | None = None
 
-    def read(self, image: Image, row: np.ndarray) -> _Measures:
-        """Fill `row` with the map's value at each voxel of the mask, and measure the map."""
+    def read(self, image: Image, packed: np.ndarray) -> _Measures:
+        """Fill `packed` with a bit for each voxel of the mask, and measure the map."""
         threshold, labels = self.options.threshold, self.options.labels
         places, levels, unknown = non_zero(image.read())
         places = places[marked(levels, image.name, threshold, labels)]
         is_lesion = np.zeros(np.prod(image.grid.shape), bool)
         is_lesion[places] = True
         index, seen = self._lookup(image.grid)
-        row[:] = is_lesion[index] & seen
+        row = is_lesion[index] & seen
+        packed[:] = np.packbits(row)
 
         total = len(places)
         blocks = (places[start : start + _BLOCK] for start in range(0, total, _BLOCK))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_models.lesion.model import Priors
-from numpyro_models.lesion.sampler import directions, newton, stretch
+from numpyro_models.lesion.sampler import directions, guard, newton, stretch
 from numpyro_models.lesion.sampler.board import Board
 from numpyro_models.lesion.sampler.conditionals import Parameters, draw_precision
+from numpyro_models.lesion.sampler.outcomes import Condensed
 from numpyro_models.lesion.sampler.shift import shift
 
 # Sweeps per round of global moves. The stretch costs about a sweep and a half, and the field takes
@@ -38,6 +39,12 @@ class State(NamedTuple):
     warmup: jax.Array
     voxel_acceptance: jax.Array
     stretch_acceptance: jax.Array
+    checks: guard.Guard | None = None  # of a condensed likelihood
+
+    @property
+    def in_full(self) -> jax.Array | None:
+        """The blocks that have fallen back to the full likelihood."""
+        return None if self.checks is None else self.checks.in_full
 
 
 def init(board: Board, start: Parameters, warmup: int) -> State:
@@ -59,6 +66,7 @@ def init(board: Board, start: Parameters, warmup: int) -> State:
         warmup=jnp.int32(warmup),
         voxel_acceptance=jnp.float32(1),
         stretch_acceptance=jnp.float32(1),
+        checks=guard.Guard.start(board) if board.has_rule else None,
     )
 
 
@@ -67,14 +75,18 @@ def step(key: jax.Array, board: Board, priors: Priors, state: State) -> State:
     sweep_key, global_key = jax.random.split(key)
 
     def whole_field(state: State) -> State:
+        if isinstance(board.outcomes, Condensed):
+            state = _check(board, state)
+        present = guard.guarded(board, state.in_full)
         adapting = state.iteration < jnp.maximum(state.warmup, 1)
-        state = jax.lax.cond(adapting, lambda s: _adapt(board, priors, s), lambda s: s, state)
-        return global_moves(global_key, board, priors, state)
+        state = jax.lax.cond(adapting, lambda s: _adapt(present, priors, s), lambda s: s, state)
+        return global_moves(global_key, present, priors, state)
 
     due = (state.iteration % PERIOD == 0) | _is_greedy(state)
     state = jax.lax.cond(due, whole_field, lambda s: s, state)
+    present = guard.guarded(board, state.in_full)
     parameters, cached, moved = newton.step(
-        sweep_key, board, priors, state.parameters, state.likelihood, state.usual_curvature
+        sweep_key, present, priors, state.parameters, state.likelihood, state.usual_curvature
     )
     return state._replace(
         parameters=parameters,
@@ -82,6 +94,23 @@ def step(key: jax.Array, board: Board, priors: Priors, state: State) -> State:
         voxel_acceptance=moved,
         iteration=state.iteration + 1,
     )
+
+
+def _check(board: Board, state: State) -> State:
+    """Check the condensed likelihood if that is due, and renew what is cached if a block changes."""
+    before = state.checks
+    assert before is not None
+    after = jax.lax.cond(
+        state.iteration % guard.PERIOD == 0,
+        lambda: guard.check(board, state.parameters, before, state.iteration, state.warmup),
+        lambda: before,
+    )
+    cached = jax.lax.cond(
+        jnp.any(after.in_full != before.in_full),
+        lambda: newton.likelihood(guard.guarded(board, after.in_full), state.parameters),
+        lambda: state.likelihood,
+    )
+    return state._replace(checks=after, likelihood=cached)
 
 
 def _adapt(board: Board, priors: Priors, state: State) -> State:

@@ -3,6 +3,9 @@
 A field has shape (2, blocks, rows, width): a colour, a block, a row per term, and the block's
 voxels. Blocks are padded with voxels that have no neighbours, no weight and the value 0. With
 several devices, each holds a run of blocks of both colours, and the last run ends in empty ones.
+
+A CPU takes the blocks in turn, and a GPU as many at once as its memory allows. The layout is the
+same on both, so a checkpoint serves on either.
 """
 
 from collections.abc import Callable
@@ -13,23 +16,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
-from jax.typing import ArrayLike
 
+from numpyro_models.inference import devices
 from numpyro_models.inference.devices import AXIS, Split, mesh_of, put
 from numpyro_models.lesion.data import Data
+from numpyro_models.lesion.sampler.outcomes import LAYERS, Condensed, Whole
+from numpyro_models.lesion.sampler.outcomes import column_sums as column_sums
+from numpyro_models.lesion.sampler.outcomes import dot as dot
+from numpyro_models.lesion.sampler.rule import Rule
 
 BLOCK_OUTCOMES = 2**18  # subjects x voxels in a block
+CONDENSED_WIDTH = 1024
+GPU_BYTES_PER_OUTCOME = 64  # of its memory, so that the workspace takes a quarter at most
 BY_BLOCK, WHOLE = PartitionSpec(None, AXIS), PartitionSpec()
-
-
-def dot(a: ArrayLike, b: ArrayLike) -> jax.Array:
-    """A product in full float32, which a GPU would otherwise round to 10 bits."""
-    return jnp.matmul(a, b, precision="highest")
-
-
-def column_sums(rows: jax.Array) -> jax.Array:
-    """Each column's sum, as a product: XLA would recompute a plain sum for each of its uses."""
-    return dot(np.ones((1, len(rows)), np.float32), rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +37,21 @@ class Board:
 
     Attributes:
         x: The standardised design, (subjects, terms).
-        lesions: A field with a row per subject.
+        outcomes: How the likelihood is summed over the subjects.
+        lesions: The field that `outcomes` reads; for `Whole`, it has a row per subject.
         neighbours: A field of six rows: the neighbours' positions, or -1.
         degree: A field of one row: the number of neighbours, and 0 in the padding.
         w: A field of one row: the spatial covariate, or 0.
         position: Where each of the data's voxels is, among colours, blocks and width.
         filled: The number of blocks that hold voxels, which the devices do not change.
         split: The devices, if there are several.
+        at_once: The number of blocks that a device takes together.
+        has_rule: Whether it is laid out for a condensed likelihood, which only one CPU uses.
     """
 
     data: Data
     x: jax.Array
+    outcomes: Whole | Condensed
     lesions: jax.Array
     neighbours: jax.Array
     degree: jax.Array
@@ -56,14 +59,20 @@ class Board:
     position: jax.Array
     filled: int
     split: Split | None
+    at_once: int
+    has_rule: bool
 
     @classmethod
-    def of(cls, data: Data, shards: int = 1) -> "Board":
-        """Lay out `data`, for one device or for `shards` of them."""
+    def of(cls, data: Data, shards: int = 1, rule: Rule | None = None) -> "Board":
+        """Lay out `data`, for one device or for `shards` of them.
+
+        With a `rule`, voxels that have about as many lesions share a block.
+        """
         graph = data.graph
         subjects = len(data.lesions)
         most = np.bincount(graph.colours).max()
-        filled = int(-(-most // max(min(BLOCK_OUTCOMES // subjects, 2048), 64)))
+        widest = CONDENSED_WIDTH if rule else max(min(BLOCK_OUTCOMES // subjects, 2048), 64)
+        filled = int(-(-most // widest))
         width = -(-most // filled) if most < 16 else -(-most // (16 * filled)) * 16
         blocks = -(-filled // shards) * shards
 
@@ -73,13 +82,17 @@ class Board:
         split = Split(mesh_of(shards), spec) if shards > 1 else None
         rank = np.empty(graph.num_nodes, np.int32)
         for colour in (0, 1):
-            rank[graph.colours == colour] = np.arange(np.sum(graph.colours == colour))
+            own = np.flatnonzero(graph.colours == colour)
+            if rule:
+                own = own[np.argsort(-data.counts[own] // LAYERS, kind="stable")]
+            rank[own] = np.arange(len(own))
         position = graph.colours.astype(np.int32) * blocks * width + rank
 
-        def field(rows: np.ndarray, padding: int = 0) -> jax.Array:
+        def field(rows: Any, padding: int = 0) -> jax.Array:
             laid = np.full((2 * blocks, len(rows), width), padding, rows.dtype)
-            for i, row in enumerate(rows):
-                laid[position // width, i, position % width] = row
+            block, place = np.divmod(position, width)
+            for i in range(len(rows)):
+                laid[block, i, place] = rows[i]
             laid = laid.reshape(2, blocks, len(rows), width)
             return put(laid, split) if split else jax.device_put(laid)
 
@@ -90,17 +103,37 @@ class Board:
             adjacency.indices
         ]
         w = np.zeros(graph.num_nodes) if data.spatial_covariate is None else data.spatial_covariate
+        block_bytes = GPU_BYTES_PER_OUTCOME * max(subjects, 256) * int(width)
+        at_once = (devices.gpu_memory() or 0) // block_bytes
+        outcomes: Whole | Condensed
+        if rule and _condenses(rule, shards):
+            voxels = np.full(2 * blocks * width, -1)
+            voxels[position] = np.arange(graph.num_nodes)
+            outcomes, spans = Condensed.of(data, rule, voxels.reshape(-1, width))
+            lesions = jnp.asarray(spans.reshape(2, blocks, 1, -1))
+        else:
+            outcomes, lesions = Whole.of(data), field(data.lesions)
         return cls(
             data,
             jnp.asarray(data.x, np.float32),
-            field(data.lesions),
+            outcomes,
+            lesions,
             field(neighbours, -1),
             field(graph.degree[None].astype(np.float32)),
             field(w[None].astype(np.float32)),
             jnp.asarray(position, np.int32),
             filled,
             split,
+            max(at_once, 1),
+            rule is not None,
         )
+
+    @staticmethod
+    def bytes_needed(data: Data, shards: int, rule: Rule | None) -> int:
+        """About the most memory that `of` takes for the lesions."""
+        if _condenses(rule, shards):
+            return int(data.counts.sum()) * (10 + 9 * len(data.terms))
+        return 2 * data.lesions.size
 
     @property
     def inside(self) -> jax.Array:
@@ -135,7 +168,7 @@ class Board:
             def visit(i: jax.Array) -> Any:
                 return function(jax.tree.map(lambda field: field[colour, i], fields), *shared)
 
-            return jax.lax.map(visit, jnp.arange(jax.tree.leaves(fields)[0].shape[1]))
+            return self._map(visit, jnp.arange(jax.tree.leaves(fields)[0].shape[1]))
 
         return self._by_device(each, PartitionSpec(AXIS), fields, colour, *shared)
 
@@ -143,7 +176,7 @@ class Board:
         """`function(block, *shared)` for each block of both colours of `fields`, stacked."""
 
         def each(fields: Any, *shared: Any) -> Any:
-            results = jax.lax.map(lambda block: function(block, *shared), _in_a_row(fields))
+            results = self._map(lambda block: function(block, *shared), _in_a_row(fields))
             return jax.tree.map(lambda rows: rows.reshape(2, -1, *rows.shape[1:]), results)
 
         return self._by_device(each, BY_BLOCK, fields, *shared)
@@ -153,11 +186,17 @@ class Board:
 
         def each(fields: Any, *shared: Any) -> jax.Array:
             flat = _in_a_row(fields)
+            if self.at_once > 1:  # a GPU has the room
+                return self._map(lambda block: function(block, *shared), flat).sum(0)[None]
             like = jax.eval_shape(function, jax.tree.map(lambda field: field[0], flat), *shared)
             add = lambda total, block: (total + function(block, *shared), None)  # noqa: E731
             return jax.lax.scan(add, jnp.zeros(like.shape, like.dtype), flat)[0][None]
 
         return self._by_device(each, PartitionSpec(AXIS), fields, *shared).sum(0)
+
+    def _map(self, function: Callable, blocks: Any) -> Any:
+        """`function` along the first axis of `blocks`, `at_once` at a time."""
+        return jax.lax.map(function, blocks, batch_size=self.at_once if self.at_once > 1 else None)
 
     def _by_device(self, each: Callable, result: PartitionSpec, fields: Any, *shared: Any) -> Any:
         """`each(fields, *shared)` on every device, for its own blocks and the whole of `shared`."""
@@ -202,6 +241,11 @@ class Board:
         mean = values.mean(0)  # taken out first, as the running sums below are in float32
         sums = jax.ops.segment_sum(values - mean, components, len(sizes))
         return mean + sums / sizes[:, None].astype(np.float32)
+
+
+def _condenses(rule: Rule | None, shards: int) -> bool:
+    """Blocks then differ in their work, which suits neither a GPU nor devices that keep in step."""
+    return rule is not None and shards == 1 and devices.gpu_memory() is None
 
 
 def _in_a_row(fields: Any) -> Any:

@@ -4,7 +4,7 @@ from numpyro_models.inference import Sampler, StepKernel
 from numpyro_models.inference.kernels.kernel import Sites
 from numpyro_models.lesion.data import Data
 from numpyro_models.lesion.model import Priors
-from numpyro_models.lesion.sampler import auto, gibbs, start
+from numpyro_models.lesion.sampler import auto, gibbs, guard, start
 from numpyro_models.lesion.sampler.board import Board
 from numpyro_models.lesion.sampler.conditionals import Parameters
 
@@ -22,15 +22,24 @@ def gibbs_sampler(board: Board, priors: Priors) -> Sampler:
 def auto_sampler(board: Board, priors: Priors) -> Sampler:
     """The default sampler, which also moves the whole field at once."""
     intercept = start.smoothed_probit(board)
-    return Sampler(
-        init=lambda key, warmup: auto.init(board, start.scattered(key, board, intercept), warmup),
-        step=lambda key, state: auto.step(key, board, priors, state),
-        sites=lambda state: sites(board, state.parameters),
-        stats=lambda state: {
+
+    def with_blocks(state: auto.State) -> Sites:
+        found = sites(board, state.parameters)
+        return found if state.in_full is None else found | {"in_full": state.in_full}
+
+    def stats(state: auto.State) -> Sites:
+        found = {
             "acceptance_rate": state.voxel_acceptance,
             "stretch_acceptance_rate": state.stretch_acceptance,
             "step_size": state.step_size,
-        },
+        }
+        return found if state.checks is None else found | guard.statistics(board, state.checks)
+
+    return Sampler(
+        init=lambda key, warmup: auto.init(board, start.scattered(key, board, intercept), warmup),
+        step=lambda key, state: auto.step(key, board, priors, state),
+        sites=with_blocks,
+        stats=stats,
     )
 
 

@@ -1,16 +1,15 @@
 """Voxel updates with no latent normals: an over-relaxed Newton proposal and a Metropolis test."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_models.inference.kernels import noise, probit
+from numpyro_models.inference.kernels import noise
 from numpyro_models.inference.kernels.steps import choose
 from numpyro_models.lesion.model import Priors
 from numpyro_models.lesion.sampler.board import Board, column_sums, dot
 from numpyro_models.lesion.sampler.conditionals import Basis, Block, Parameters, sweep
+from numpyro_models.lesion.sampler.outcomes import Likelihood as Likelihood
 
 # Over-relaxation is tuned as if the data weighed at least this much beside the prior.
 MIN_STIFFNESS = 0.002
@@ -19,19 +18,12 @@ MIN_STIFFNESS = 0.002
 CAUTIOUS_SHARE, CAUTIOUS_FACTOR = 0.06, 0.5
 
 
-class Likelihood(NamedTuple):
-    """Each voxel's log-likelihood, and its gradient in beta."""
-
-    value: jax.Array
-    score: jax.Array
-
-
 def likelihood(board: Board, state: Parameters) -> Likelihood:
     """The `Likelihood` of every voxel at `state`, as fields."""
 
     def block(arrays: tuple, gamma: jax.Array) -> Likelihood:
         beta, w, lesions, inside = arrays
-        found = _block_likelihood(board, beta, gamma * w, lesions)
+        found = board.outcomes.likelihood(beta, gamma * w, lesions)
         return jax.tree.map(lambda rows: jnp.where(inside, rows, 0), found)
 
     return board.map_blocks(block, (state.beta, board.w, board.lesions, board.inside), state.gamma)
@@ -39,34 +31,19 @@ def likelihood(board: Board, state: Parameters) -> Likelihood:
 
 def curvature(board: Board, state: Parameters) -> jax.Array:
     """The h for which h X'X is near minus each voxel's Hessian: a mean weighted by leverage."""
-    leverage = (np.linalg.qr(board.data.x)[0] ** 2).mean(1).astype(np.float32)[None]
+    x = board.data.x
+    whiten = np.linalg.inv(np.linalg.cholesky(x.T @ x)).astype(np.float32)
+
+    def leverage(rows: jax.Array) -> jax.Array:
+        white = dot(whiten, rows.reshape(len(rows), -1))
+        return column_sums(white**2).reshape(1, *rows.shape[1:]) / len(rows)
 
     def block(arrays: tuple, gamma: jax.Array) -> jax.Array:
         beta, w, lesions, inside = arrays
-        return jnp.where(inside, dot(leverage, weights(board, beta, gamma * w, lesions)), 0)
+        found = board.outcomes.information(leverage, beta, gamma * w, lesions)
+        return jnp.where(inside, jnp.maximum(found, 0), 0)
 
     return board.map_blocks(block, (state.beta, board.w, board.lesions, board.inside), state.gamma)
-
-
-def weights(board: Board, beta: jax.Array, offset: jax.Array, lesions: jax.Array) -> jax.Array:
-    """Minus the second derivative in eta of each outcome's log-likelihood, in one block."""
-    eta = dot(board.x, beta) + offset
-    slope = _slope(eta, lesions)
-    return jnp.clip(slope * (slope + eta), 0, 1)
-
-
-def _slope(eta: jax.Array, lesions: jax.Array) -> jax.Array:
-    mills = probit.log_cdf_and_mills(jnp.where(lesions, eta, -eta))[1]
-    return mills * (2 * lesions.astype(np.float32) - 1)
-
-
-def _block_likelihood(
-    board: Board, beta: jax.Array, offset: jax.Array, lesions: jax.Array
-) -> Likelihood:
-    eta = dot(board.x, beta) + offset
-    slope = _slope(eta, lesions)
-    value = probit.log_cdf_from_mills(jnp.where(slope > 0, eta, -eta), jnp.abs(slope))
-    return Likelihood(column_sums(value), dot(board.x.T, slope))
 
 
 def step(
@@ -102,7 +79,7 @@ def step(
         forward = drift(offset, block.cache)
         move = forward + spread * noise.normal(normal_key, offset.shape)
         beta = block.beta + dot(basis.vectors, move)
-        there = _block_likelihood(board, beta, gamma * block.w, block.lesions)
+        there = board.outcomes.likelihood(beta, gamma * block.w, block.lesions)
         proposals = (move - forward) ** 2 - (move + drift(offset + move, there)) ** 2
         terms = proposals / spread**2 - prior * move * (2 * offset + move)
         gain = there.value - block.cache.value - jnp.log(uniform[1])

@@ -9,7 +9,8 @@ import numpy as np
 from numpyro_models.inference.kernels import probit
 from numpyro_models.inference.kernels.kernel import Sites
 from numpyro_models.lesion.data import Data
-from numpyro_models.lesion.sampler.board import Board, column_sums, dot, total
+from numpyro_models.lesion.sampler.board import Board, dot, total
+from numpyro_models.lesion.sampler.guard import guarded
 
 WATCHED = 5  # voxels of each kind
 
@@ -40,29 +41,22 @@ def observer(board: Board, by_group: np.ndarray | None) -> Callable[[jax.Array, 
     data = board.data
     watched = watched_voxels(board.data)
     scale = np.float32(data.scaling[1])
-    averages = np.float32(data.membership / data.membership.sum(1, keepdims=True))
-
-    def log_likelihood(x: jax.Array, arrays: tuple, gamma: jax.Array) -> jax.Array:
-        beta, w, lesions, _ = arrays
-        eta = dot(x, beta) + gamma * w
-        return probit.log_cdf(jnp.where(lesions, eta, -eta))
 
     def fitted(arrays: tuple, gamma: jax.Array) -> tuple[jax.Array, jax.Array]:
-        value = log_likelihood(board.x, arrays, gamma)
-        _, _, lesions, inside = arrays
-        chance = jnp.exp(value)
-        miss = jnp.where(value > -1e-3, -value * (1 + value / 2), 1 - chance)  # a quick -expm1
-        probability = dot(averages, jnp.where(lesions, chance, miss))
-        return probability, jnp.sum(jnp.where(inside, column_sums(value), 0))
+        beta, w, lesions, inside = arrays
+        probability, value = board.outcomes.fitted(beta, gamma * w, lesions)
+        return probability, jnp.sum(jnp.where(inside, value, 0))
 
     def by_subject(arrays: tuple, gamma: jax.Array, x: jax.Array) -> jax.Array:
-        return dot(log_likelihood(x, arrays, gamma), arrays[3][0].astype(np.float32))
+        beta, w, lesions, inside = arrays
+        eta = dot(x, beta) + gamma * w
+        return dot(probit.log_cdf(jnp.where(lesions, eta, -eta)), inside[0].astype(np.float32))
 
     def observe(key: jax.Array, sites: Sites) -> Sites:
         gamma = sites.get("gamma", jnp.zeros((), np.float32))
         field = board.to_field(sites["beta"].T)
         beta = (sites["beta"] / scale).T
-        arrays = field, board.w, board.lesions, board.inside
+        arrays = field, board.w, guarded(board, sites.get("in_full")).lesions, board.inside
         probability, value = board.map_blocks(fitted, arrays, gamma)
         sizes = np.bincount(data.graph.components)
         kept = {

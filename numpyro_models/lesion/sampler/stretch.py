@@ -23,7 +23,7 @@ from numpyro_models.inference.kernels.steps import choose
 from numpyro_models.lesion.model import Priors
 from numpyro_models.lesion.sampler.board import Board, dot, total
 from numpyro_models.lesion.sampler.conditionals import Parameters, accept, level_log_prior
-from numpyro_models.lesion.sampler.newton import Likelihood, likelihood, weights
+from numpyro_models.lesion.sampler.newton import Likelihood, likelihood
 
 
 class Tuning(NamedTuple):
@@ -133,7 +133,7 @@ def tune(
     offset = _offset(right, terms)
     of_prior = dot(dot(offset, gram[terms:, terms:]), offset.T)
     of_prior += dot(right[:, :terms], right[:, :terms].T) / priors.scale
-    gauss_newton = _information(board, state, dot(board.x, left), dot(right, f))
+    gauss_newton = _information(board, state, left, dot(right, f))
     gauss_newton += padded(jnp.kron(identity, of_prior), priors.gamma_sd**-2)
 
     # The map's second-order term is W[:, :terms] @ W / 2, and its inverse's is minus that.
@@ -151,25 +151,42 @@ def tune(
     return Tuning(fixed, jnp.where(jnp.isfinite(root).all(), root, 0))
 
 
-def _information(board: Board, state: Parameters, x: jax.Array, f: jax.Array) -> jax.Array:
-    """The information of a probit regression on w and on each column of x times each row of f."""
-    size = f.shape[2]
-    f = jnp.concatenate([f, board.w], axis=2)
-    rows, columns = np.triu_indices(size + 1)
-    pair = np.zeros((size + 1, size + 1), int)
-    pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
+def _information(board: Board, state: Parameters, left: jax.Array, f: jax.Array) -> jax.Array:
+    """The information of a probit regression on w and on each column of x @ left times each of f."""
+    terms, size = len(left), f.shape[2]
+    # A last column of ones goes with a last row w.
+    to_columns = jnp.vstack([left.T, np.float32(board.data.constant)])
+
+    def of_subjects(rows: jax.Array) -> jax.Array:
+        columns = dot(to_columns, rows.reshape(terms, -1))
+        return _products(columns).reshape(-1, *rows.shape[1:])
 
     def block(arrays: tuple, gamma: jax.Array) -> jax.Array:
         beta, w, lesions, f = arrays
-        return dot(weights(board, beta, gamma * w, lesions), (f[rows] * f[columns]).T)
+        by_voxel = board.outcomes.information(of_subjects, beta, gamma * w, lesions)
+        return dot(by_voxel, _products(jnp.concatenate([f, w])).T)
 
-    arrays = state.beta, board.w, board.lesions, f
-    sums = board.sum_blocks(block, arrays, state.gamma)[:, pair]  # (subjects, row, row)
-    main = jnp.einsum("ip,iq,ikl->pkql", x, x, sums[:, :size, :size], precision="highest")
-    main, cross = main.reshape(x.shape[1] * size, -1), dot(x.T, sums[:, :size, -1]).reshape(-1, 1)
-    return (
-        jnp.block([[main, cross], [cross.T, sums[:, -1:, -1:].sum(0)]]) if board.has_gamma else main
-    )
+    sums = board.sum_blocks(block, (state.beta, board.w, board.lesions, f), state.gamma)
+    sums = sums[_pair(terms + 1)][..., _pair(size + 1)].transpose(0, 2, 1, 3)
+    main = sums[:terms, :size, :terms, :size].reshape(terms * size, -1)
+    if not board.has_gamma:
+        return main
+    cross = sums[:terms, :size, -1, -1].reshape(-1, 1)
+    return jnp.block([[main, cross], [cross.T, sums[-1:, -1:, -1, -1]]])
+
+
+def _products(rows: jax.Array) -> jax.Array:
+    """The product of each two rows, and of each with itself."""
+    first, second = np.triu_indices(len(rows))
+    return rows[first] * rows[second]
+
+
+def _pair(size: int) -> np.ndarray:
+    """For each two of this many rows, the position of their product in `_products`."""
+    first, second = np.triu_indices(size)
+    position = np.zeros((size, size), int)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return position
 
 
 def _gradient(

@@ -13,6 +13,7 @@ from scipy import special, stats
 
 from benchmarks.tms_borrowing_refit import refit
 from numpyro_models.inference import Target, sample
+from numpyro_models.inference.kernels.probit import log_cdf
 from numpyro_models.tms import borrowing
 from numpyro_models.tms.borrowing.priors import Form
 from numpyro_models.tms.borrowing.sampler import censored
@@ -167,9 +168,9 @@ def test_it_is_calibrated(prior, floor):
     ("prior", "floor", "broken"),
     [
         ("power", None, (Form, "is_normalised", False)),
-        ("none", HIGH_FLOOR, (censored, "remainder", lambda problem, given, normals: 0.0)),
+        ("none", HIGH_FLOOR, (censored, "log_cdf", lambda margins: log_cdf(margins + 1))),
     ],
-    ids=["without the power prior's constant", "with the stand-ins taken for the likelihood"],
+    ids=["without the power prior's constant", "with the floor one sd too high"],
 )
 def test_calibration_fails_when_a_term_is_broken(prior, floor, broken, monkeypatch):
     monkeypatch.setattr(*broken)

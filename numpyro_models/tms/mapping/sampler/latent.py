@@ -176,7 +176,7 @@ def _band(mesh: Mesh, search: bool) -> tuple[np.ndarray, int]:
     orders = [np.argsort(along), reverse_cuthill_mckee(touching, symmetric_mode=True)]
     places = [np.argsort(order) for order in orders]
     if search:
-        places = [narrowed(two_steps, place) for place in places]
+        places[0] = narrowed(two_steps, places[0])
     widths = [bandwidth(two_steps, place) for place in places]
     return places[int(np.argmin(widths))], min(widths)
 
