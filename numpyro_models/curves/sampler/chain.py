@@ -50,8 +50,7 @@ def target(
         if aligned:
             sites = sites | original_sites(data, priors, sites["total"], sites["spline_share"])[0]
         if rescaled:
-            own = sites["scores"], sites["contrast"]
-            sites = sites | rescaling.original_sites(data, priors, covariance, *own)[0]
+            sites = sites | rescaling.original_sites(data, priors, covariance, sites)[0]
         known = handlers.substitute(draw_parameters, sites)
         parameters = known(data, priors, independent, per_group, covariance)
         return to_variables(data, parameters, draw_coefficients(key, design, parameters))
@@ -60,12 +59,15 @@ def target(
     program: Callable[..., None] = aligned_model if aligned else collapsed_model
     if data.basis == "smooth":
         program = rescaling.rescaled_model if rescaled else probit_model
+    slow = None
+    if data.has_units and not independent and not per_group and revision > 1:
+        slow = "range_score" if rescaled else "relative_range"
     nuts = sampler == "nuts"
     # A large data set makes each draw costly, but also the posterior more nearly normal.
     costly = not independent and sum(len(units) ** 3 for units in data.members) > 1e6
-    warmup, draws = (50, 500) if costly else (60, 1000)
+    warmup, draws = (60, 500) if costly else (120, 1000)
     return Target(
-        NUTS(program, dense_mass=True) if nuts else laplace_kernel(program),
+        NUTS(program, dense_mass=True) if nuts else laplace_kernel(program, slow=slow, rescale=revision > 1),
         (data, priors),
         {"independent": independent, "per_group": per_group, "covariance": covariance},
         observe=observe,

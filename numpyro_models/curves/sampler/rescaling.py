@@ -6,6 +6,7 @@ typical 1 - correlation of neighbours. The range and the smoothness are normal s
 often leave them close to their uniform priors. The posterior is the same.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -32,30 +33,30 @@ def rescaled_model(data: Data, priors: Priors, **options: Any) -> None:
     spline = data.splines[2]
     size = free_terms(spline, options["covariance"])
     count = size * (size + 1) // 2 + (size < spline.size)
-    shape = (2, len(data.groups)) if options["per_group"] else (2,)
-    scores = numpyro.sample("scores", dist.Normal().expand(shape).to_event())
+    normal = dist.Normal().expand((len(data.groups),) if options["per_group"] else ()).to_event()
+    new = {name: numpyro.sample(name, normal) for name in ("range_score", "smoothness_score")}
     flat = dist.ImproperUniform(dist.constraints.real_vector, (), (count,))
-    contrast = numpyro.sample("contrast", flat)
-    sites, log_jacobian = original_sites(data, priors, options["covariance"], scores, contrast)
+    new["contrast"] = numpyro.sample("contrast", flat)
+    sites, log_jacobian = original_sites(data, priors, options["covariance"], new)
     numpyro.factor("jacobian", log_jacobian)
     handlers.condition(collapsed_model, sites)(data, priors, **options)
 
 
 def original_sites(
-    data: Data, priors: Priors, covariance: str, scores: Any, contrast: Any
+    data: Data, priors: Priors, covariance: str, new: Mapping[str, Any]
 ) -> tuple[dict[str, Array], Array]:
     """The sites of `model` that the new ones replace, and the log Jacobian for `contrast`.
 
     `contrast` holds the log diagonal of the rescaled Bartlett triangle, each column's ratios to
     that diagonal, and the log of any rescaled variance of the waves.
     """
-    relative_range = priors.range_limit(data) * ndtr(scores[0])
-    smoothness = priors.smoothness_max * ndtr(scores[1])
+    relative_range = priors.range_limit(data) * ndtr(new["range_score"])
+    smoothness = priors.smoothness_max * ndtr(new["smoothness_score"])
     correlation = matern(_gaps(data), relative_range[..., None], smoothness[..., None])
     log_share = jnp.log(1 + 1e-6 - correlation).mean()
 
     size = free_terms(data.splines[2], covariance)
-    log_diagonal, ratios, waves = jnp.split(contrast, [size, size * (size + 1) // 2])
+    log_diagonal, ratios, waves = jnp.split(new["contrast"], [size, size * (size + 1) // 2])
     log_diagonal += log_share / 2  # the triangle is a root of the precision
     triangle = jnp.eye(size).at[np.tril_indices(size, -1)].set(ratios) * jnp.exp(log_diagonal)
     sites = {"relative_range": relative_range, "smoothness": smoothness, "unit_bartlett": triangle}

@@ -7,9 +7,9 @@ independent draw for one or two gradients; any other makes warm-up choose shorte
 up to a hundred or so parameters whose density is costly, as when a field is integrated out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -29,6 +29,9 @@ from numpyro_models.errors import InputError
 from numpyro_models.inference.devices import cores
 from numpyro_models.inference.hoisting import Hoisted
 from numpyro_models.inference.kernels.kernel import Sampler, Sites, StepKernel
+from numpyro_models.inference.kernels.ridge import trace_ridge
+from numpyro_models.inference.kernels.scaling import Scaling
+from numpyro_models.inference.kernels.steps import choose
 
 Energy = Callable[[Any], tuple[Any, Any]]
 """A vector -> minus the log density there, and its gradient."""
@@ -52,11 +55,13 @@ class Density:
         start: Where the search for the mode begins.
         energy: Compiled, and fit for use inside other compiled functions.
         sites: A vector -> the program's latent and deterministic sites.
+        positions: Where each latent site's values lie in the vector.
     """
 
     start: np.ndarray
     energy: Energy
     sites: Callable[[Any], Sites]
+    positions: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -73,7 +78,9 @@ class Density:
             }
 
         starting = Hoisted(unconstrained_start)
-        start, unravel = ravel_pytree(starting.jitted(starting.constants))
+        sites = starting.jitted(starting.constants)
+        start, unravel = ravel_pytree(sites)
+        ends = np.cumsum([sites[name].size for name in sorted(sites)])
         energy = Hoisted(
             jax.value_and_grad(lambda x: potential_energy(model, args, kwargs, unravel(x))), start
         )
@@ -81,6 +88,7 @@ class Density:
             np.asarray(start),
             partial(energy.jitted, jax.device_put(energy.constants)),
             lambda x: constrain_fn(model, args, kwargs, unravel(x), return_deterministic=True),
+            dict(zip(sorted(sites), np.split(np.arange(len(start)), ends[:-1]), strict=True)),
         )
 
     @cached_property
@@ -93,13 +101,31 @@ class Density:
         values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T) / 2)
         return Gaussian(mode, vectors / np.sqrt(np.maximum(np.abs(values), 1e-8)))
 
-    def matched(self, rounds: int = 4) -> Gaussian:
-        """The Laplace approximation, moved to match the mean slope and curvature over its spread.
+    def straightened(self, site: str) -> tuple["Density", Gaussian]:
+        """The density in the coordinates of `ridge.py` for a scalar site, and a Gaussian for it.
+
+        If the ridge cannot be traced, they are this density and its Laplace approximation.
+        """
+        (slow,) = self.positions[site]
+        found = trace_ridge(self.energy, *self.laplace, slow)
+        if found is None:
+            return self, self.laplace
+        ridge, factor = jax.device_put(found[0]), found[1]
+
+        def energy(new: Array) -> tuple[Array, Array]:
+            return ridge.pull_back(new, *self.energy(ridge.position(new)[0]))
+
+        origin = np.zeros_like(self.start)
+        density = Density(origin, energy, lambda new: self.sites(ridge.position(new)[0]))
+        return density, Gaussian(origin, factor)
+
+    def matched(self, rounds: int = 4, start: Gaussian | None = None) -> Gaussian:
+        """The Laplace approximation, or `start`, moved to match the mean slope and curvature.
 
         That is the condition for the best variational Gaussian, which suits a skewed posterior
         better than the mode does. A normal posterior is left exactly as it is.
         """
-        mean, factor = self.laplace
+        mean, factor = start or self.laplace
         random = np.random.default_rng(0)
         size = len(mean)
         pairs = max(2 * size, 16)
@@ -167,6 +193,7 @@ class State(NamedTuple):
         iteration: The number of iterations done.
         num_warmup: The number after which tuning stops.
         stats: What the last transition reported.
+        scaling: What warm-up has learnt of the posterior's spread, if it learns that.
     """
 
     point: Point
@@ -174,6 +201,7 @@ class State(NamedTuple):
     iteration: Array
     num_warmup: Array
     stats: Sites
+    scaling: Scaling | None = None
 
 
 def locate(energy: Energy, gaussian: Gaussian, z: Array) -> Point:
@@ -211,13 +239,21 @@ def transition(
     return jax.tree.map(partial(jnp.where, accept), end, point), stats
 
 
-def split_hmc(density: Density, gaussian: Gaussian, target_accept: float = 0.85) -> Sampler:
+def split_hmc(
+    density: Density, gaussian: Gaussian, target_accept: float = 0.85, rescale: bool = False
+) -> Sampler:
     """The sampler of `density` that follows `gaussian` exactly, and corrects for the difference.
 
-    It can be built within a compiled function, from a `gaussian` that is traced.
+    It can be built within a compiled function, from a `gaussian` that is traced. With
+    `rescale`, warm-up also shifts and stretches each of the Gaussian's axes.
     """
     dtype = density.start.dtype
-    evaluate = partial(locate, density.energy, gaussian)
+
+    def in_use(state: State) -> Gaussian:
+        if state.scaling is None:
+            return gaussian
+        centre, scale = state.scaling.centre, state.scaling.scale
+        return Gaussian(gaussian.mean + gaussian.factor @ centre, gaussian.factor * scale)
 
     def init(key: Array, num_warmup: int) -> State:
         # An infinite energy accepts the first proposal, and spares compiling the density here.
@@ -229,37 +265,59 @@ def split_hmc(density: Density, gaussian: Gaussian, target_accept: float = 0.85)
             iteration=jnp.int32(0),
             num_warmup=jnp.int32(num_warmup),
             stats={"acceptance_rate": zero, "diverging": zero > 0, "n_steps": jnp.int32(0)},
+            scaling=Scaling.start(z) if rescale else None,
         )
 
     def step(key: Array, state: State) -> State:
+        evaluate = partial(locate, density.energy, in_use(state))
         point, stats = transition(key, state.point, evaluate, jnp.exp(state.log_step))
         gain = (state.iteration < state.num_warmup) * 4 / (state.iteration.astype(dtype) + 8)
         log_step = state.log_step + gain * (stats["acceptance_rate"] - target_accept)
         log_step = jnp.minimum(log_step, np.log(np.pi).astype(dtype))
-        return State(point, log_step, state.iteration + 1, state.num_warmup, stats)
+        scaling = state.scaling
+        if scaling is not None:
+            learnt, z, gradient = scaling.after(point.z, point.force + point.z)
+            moved = Point(z, point.energy, gradient - z)
+            # The first draws are far out, and the last ones serve to tune the step alone.
+            is_learning = (state.iteration >= 5) & (state.iteration < 0.8 * state.num_warmup)
+            point, scaling = choose(is_learning, (moved, learnt), (point, scaling))
+        return State(point, log_step, state.iteration + 1, state.num_warmup, stats, scaling)
 
     def sites(state: State) -> Sites:
-        return density.sites(gaussian.mean + gaussian.factor @ state.point.z)
+        mean, factor = in_use(state)
+        return density.sites(mean + factor @ state.point.z)
 
     return Sampler(init, step, sites, lambda state: state.stats)
 
 
 def laplace_kernel(
-    model: Callable, *, init_strategy: Callable = init_to_feasible, target_accept: float = 0.85
+    model: Callable,
+    *,
+    init_strategy: Callable = init_to_feasible,
+    target_accept: float = 0.85,
+    slow: str | None = None,
+    rescale: bool = False,
 ) -> StepKernel:
-    """Use in place of `NUTS(model)`. Warm-up only tunes the step, so 150 iterations are plenty.
+    """Use in place of `NUTS(model)`. Warm-up has little to tune, so 150 iterations are plenty.
 
     Args:
         model: A NumPyro program whose latent sites are continuous.
         init_strategy: Where the search for the mode begins.
         target_accept: The share of proposals that warm-up aims to accept.
+        slow: A scalar site with a long tail that the others follow, such as a Matérn range.
+        rescale: Let warm-up widen the approximation, which suits a posterior with a funnel.
     """
 
     def build(*args: Any, **kwargs: Any) -> Sampler:
         density = Density.of(model, *args, init_strategy=init_strategy, **kwargs)
         dtype = density.start.dtype
         with threadpool_limits(1, user_api="blas"):  # so that a resumed run finds the same one
-            gaussian = Gaussian(*(part.astype(dtype) for part in density.matched()))
-        return split_hmc(density, gaussian, target_accept)
+            if slow is None:
+                gaussian = density.matched()
+            else:
+                density, gaussian = density.straightened(slow)
+                gaussian = density.matched(2, gaussian)
+        gaussian = Gaussian(*(part.astype(dtype) for part in gaussian))
+        return split_hmc(density, gaussian, target_accept, rescale)
 
     return StepKernel(build)
