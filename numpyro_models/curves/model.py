@@ -19,6 +19,7 @@ from numpyro_models.curves.covariance import SPREAD_TERMS, Covariance, Parameter
 from numpyro_models.curves.data import Data
 from numpyro_models.curves.priors import Priors
 from numpyro_models.distributions import MatrixNormalMatern
+from numpyro_models.distributions.base import innermost
 from numpyro_models.errors import InputError
 from numpyro_models.inference.padding import as_input
 from numpyro_models.spatial.splines import Spline
@@ -215,4 +216,4 @@ class _NonCentred(Reparam):
         white = jnp.asarray(numpyro.sample(name.replace("_standard_coef", "_white"), standard))
         if isinstance(fn, MatrixNormalMatern):
             return None, fn.from_white(white)
-        return None, white @ self._unwrap(fn)[0].scale_tril.T
+        return None, white @ innermost(fn).scale_tril.T

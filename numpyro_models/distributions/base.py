@@ -13,7 +13,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, Normal, biject_to, constraints
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    Independent,
+    Normal,
+    biject_to,
+    constraints,
+)
 from numpyro.distributions.util import validate_sample
 
 from numpyro_models.errors import InputError
@@ -39,6 +46,13 @@ class _Location(constraints.ParameterFreeConstraint):
 
 
 location = _Location()
+
+
+def innermost(wrapped: Distribution) -> Any:
+    """The distribution within any number of `expand` and `to_event`."""
+    while isinstance(wrapped, Independent | ExpandedDistribution):
+        wrapped = wrapped.base_dist
+    return wrapped
 
 
 class GaussianField(Distribution):

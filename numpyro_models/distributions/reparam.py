@@ -6,7 +6,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 from numpyro.infer.reparam import Reparam
 
-from numpyro_models.distributions.base import GaussianField
+from numpyro_models.distributions.base import GaussianField, innermost
 from numpyro_models.distributions.bym import BYM, BYM2
 from numpyro_models.errors import InputError
 
@@ -23,15 +23,16 @@ class NonCentredReparam(Reparam):
     _described = "fields of numpyro_models.distributions"
 
     def __call__(self, name: str, fn: Distribution, obs: Array | None) -> tuple[None, Array]:
-        field, shape, event_dim = self._unwrap(fn)
+        field = innermost(fn)
         if obs is not None or not isinstance(field, self._kinds):
             raise InputError(
                 f"{type(self).__name__} is for latent {self._described}, and {name!r} is not one."
             )
-        parts = [
-            jnp.asarray(numpyro.sample(f"{name}_{suffix}", self._wrap(part, shape, event_dim)))
-            for suffix, part in field.standard_parts().items()
-        ]
+        copies = fn.shape()[: len(fn.shape()) - field.event_dim]
+        parts = []
+        for suffix, part in field.standard_parts().items():
+            alike = part.expand(copies).to_event(fn.event_dim - field.event_dim)
+            parts.append(jnp.asarray(numpyro.sample(f"{name}_{suffix}", alike)))
         return None, field.loc + field.from_standard(*parts)
 
 

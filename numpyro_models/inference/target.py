@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+from numpyro.infer import init_to_feasible
 from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_models.inference.devices import Split
@@ -36,6 +37,7 @@ class Target:
         approximation: The name of the method, if the draws are not from the posterior itself.
             They are then independent, and the kernel reports each one's importance `log_weight`.
         sizes: The true length of each of `dims` that the sampler pads. Draws are cut to it.
+        init_strategy: Where an approximation of the program begins its search.
     """
 
     kernel: MCMCKernel
@@ -53,3 +55,4 @@ class Target:
     split: Split | None = None
     approximation: str | None = None
     sizes: Mapping[str, int] = field(default_factory=dict)
+    init_strategy: Callable = init_to_feasible

@@ -73,7 +73,7 @@ def target(
         observe=observe,
         dims=dims,
         coords=coords,
-        minor=("group_coef", "subject_coef", "covariate_coef"),
+        minor=("group_coef", "subject_coef", "covariate_coef", "subject_spread"),
         unchecked=("unit_coef",),
         defaults=Settings(warmup=500 if nuts else warmup, draws=draws),
         sizes={"unit": len(data.units)},

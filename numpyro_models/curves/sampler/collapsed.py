@@ -14,6 +14,7 @@ from numpyro_models.curves.model import draw_parameters
 from numpyro_models.curves.priors import Priors
 from numpyro_models.curves.sampler.design import design_of
 from numpyro_models.curves.sampler.likelihood import log_likelihood
+from numpyro_models.distributions.base import innermost
 
 
 def collapsed_model(
@@ -42,4 +43,4 @@ def probit_model(data: Data, priors: Priors, **options: Any) -> None:
 class _NormalScore(Reparam):
     def __call__(self, name: str, fn: Any, obs: Any) -> tuple[None, Array]:
         score = numpyro.sample(f"{name}_score", dist.Normal().expand(fn.shape()).to_event())
-        return None, self._unwrap(fn)[0].icdf(ndtr(score))
+        return None, innermost(fn).icdf(ndtr(score))

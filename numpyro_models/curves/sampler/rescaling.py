@@ -3,7 +3,9 @@
 The data fix how much neighbouring units differ far better than they fix the units' variance or the
 range, which can grow together along a curved ridge. So the units' covariance is sampled times the
 typical 1 - correlation of neighbours. The range and the smoothness are normal scores, as the data
-often leave them close to their uniform priors. The posterior is the same.
+often leave them close to their uniform priors. The weights of the subjects' spread have long
+tails, as they matter less when subjects differ little, and so go through asinh. The posterior is
+the same.
 """
 
 from collections.abc import Mapping
@@ -18,6 +20,7 @@ from jax.scipy.special import ndtr
 from numpyro import handlers
 from scipy.spatial.distance import squareform
 
+from numpyro_models.curves.covariance import SPREAD_TERMS
 from numpyro_models.curves.data import Data
 from numpyro_models.curves.model import free_terms
 from numpyro_models.curves.priors import Priors
@@ -37,6 +40,9 @@ def rescaled_model(data: Data, priors: Priors, **options: Any) -> None:
     new = {name: numpyro.sample(name, normal) for name in ("range_score", "smoothness_score")}
     flat = dist.ImproperUniform(dist.constraints.real_vector, (), (count,))
     new["contrast"] = numpyro.sample("contrast", flat)
+    if _has_spread(data, options["covariance"]):
+        flat = dist.ImproperUniform(dist.constraints.real_vector, (), (SPREAD_TERMS,))
+        new["spread_score"] = numpyro.sample("spread_score", flat)
     sites, log_jacobian = original_sites(data, priors, options["covariance"], new)
     numpyro.factor("jacobian", log_jacobian)
     handlers.condition(collapsed_model, sites)(data, priors, **options)
@@ -45,7 +51,7 @@ def rescaled_model(data: Data, priors: Priors, **options: Any) -> None:
 def original_sites(
     data: Data, priors: Priors, covariance: str, new: Mapping[str, Any]
 ) -> tuple[dict[str, Array], Array]:
-    """The sites of `model` that the new ones replace, and the log Jacobian for `contrast`.
+    """The sites of `model` that the new ones replace, and the log Jacobian less a constant.
 
     `contrast` holds the log diagonal of the rescaled Bartlett triangle, each column's ratios to
     that diagonal, and the log of any rescaled variance of the waves.
@@ -62,7 +68,17 @@ def original_sites(
     sites = {"relative_range": relative_range, "smoothness": smoothness, "unit_bartlett": triangle}
     if len(waves):
         sites["unit_spline_variance"] = jnp.exp(waves[0] - log_share)
-    return sites, log_diagonal @ np.arange(size, 0, -1) + jnp.sum(waves - log_share)
+    log_jacobian = log_diagonal @ np.arange(size, 0, -1) + jnp.sum(waves - log_share)
+    if "spread_score" in new:
+        sites["subject_spread"] = priors.spread_sd / 5 * jnp.sinh(new["spread_score"])
+        log_jacobian += jnp.log(jnp.cosh(new["spread_score"])).sum()
+    return sites, log_jacobian
+
+
+def _has_spread(data: Data, covariance: str) -> bool:
+    """Whether `model` has the site `subject_spread`."""
+    spline = data.splines[1]
+    return bool(spline.waves) and free_terms(spline, covariance) < spline.size
 
 
 @cached

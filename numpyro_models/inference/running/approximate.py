@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from numpyro.infer import init_to_feasible, init_to_uniform
+from numpyro.infer import init_to_feasible
 from threadpoolctl import threadpool_limits
 
 from numpyro_models.errors import InputError
@@ -34,8 +34,7 @@ class Draw(NamedTuple):
 def approximate(target: Target, method: str) -> Target:
     """A target whose kernel is NUTS, with 'laplace' or 'svi' on the same program in its place."""
     nuts: Any = target.kernel
-    start = init_to_feasible if nuts._init_strategy is init_to_uniform else nuts._init_strategy
-    independent = kernel(nuts.model, method, init_strategy=start)
+    independent = kernel(nuts.model, method, init_strategy=target.init_strategy)
     return replace(target, kernel=independent, approximation=method, defaults=DEFAULTS)
 
 

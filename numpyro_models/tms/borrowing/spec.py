@@ -87,6 +87,7 @@ def target(
         unchecked=("coefficients",) if data.is_censored else ("coefficients", "smooth", "field"),
         minor=("smooth", "field") if data.is_censored else (),
         defaults=defaults,
+        init_strategy=init_to_start,
     )
 
 

@@ -41,12 +41,12 @@ def target(
 ) -> Target:
     """The sampler for these data, with the names and axes of what it keeps."""
     check_levels(data.pulses, threshold, active)
+    start = init_to_value(values={"coefficients": coefficient_prior(data, priors)[0]})
     if sampler == "auto":
         kernel, defaults = StepKernel(partial(build, pad=revision > 1)), _run_length(data, priors)
     elif sampler == "laplace":
         kernel, defaults = StepKernel(partial(build_laplace, pad=revision > 1)), DEFAULTS
     else:
-        start = init_to_value(values={"coefficients": coefficient_prior(data, priors)[0]})
         kernel, defaults = NUTS(model, init_strategy=start), Settings()  # type: ignore[assignment]
     effects = data.effects
     scalars = ("range", "field_sd", "independent_sd", "rho", "noise_sd", "dispersion", "shape")
@@ -76,6 +76,7 @@ def target(
         defaults=defaults,
         approximation="laplace" if sampler == "laplace" else None,
         sizes={"node": len(data.nodes)},
+        init_strategy=start,
     )
 
 

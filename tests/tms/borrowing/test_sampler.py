@@ -36,9 +36,9 @@ def smallest(prior):
     return tiny(prior, histories=1, smooth=None, knots=5)
 
 
-def assert_agrees_with_nuts(data, ours):
+def assert_agrees_with_nuts(data, ours, draws=600):
     target = Target(NUTS(borrowing.model, target_accept_prob=0.9), (data, PRIORS))
-    nuts = sample(target, chains=2, warmup=300, draws=600, progress=False).posterior
+    nuts = sample(target, chains=2, warmup=300, draws=draws, progress=False).posterior
 
     def compared(posterior):
         names = [name for name in ("omega", "coefficients", "field") if name in nuts]
@@ -69,7 +69,7 @@ def test_the_censored_sampler_agrees_with_nuts(prior):
     assert data.pulses.censored.mean() > 0.6
     problem = censored.Problem.of(data, PRIORS)
     chains = [default_sampler(problem, seed, draws=500) for seed in range(8)]
-    assert_agrees_with_nuts(data, jax.tree.map(lambda *parts: np.stack(parts), *chains))
+    assert_agrees_with_nuts(data, jax.tree.map(lambda *parts: np.stack(parts), *chains), 2000)
 
 
 def simulated(data, rng):
@@ -168,9 +168,9 @@ def test_it_is_calibrated(prior, floor):
     ("prior", "floor", "broken"),
     [
         ("power", None, (Form, "is_normalised", False)),
-        ("none", HIGH_FLOOR, (censored, "log_cdf", lambda margins: log_cdf(margins + 1))),
+        ("none", HIGH_FLOOR, (censored, "log_cdf", lambda margins: log_cdf(-margins))),
     ],
-    ids=["without the power prior's constant", "with the floor one sd too high"],
+    ids=["without the power prior's constant", "with censoring from above"],
 )
 def test_calibration_fails_when_a_term_is_broken(prior, floor, broken, monkeypatch):
     monkeypatch.setattr(*broken)

@@ -21,6 +21,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import erfc
 
+from numpyro_models.distributions.base import innermost
 from numpyro_models.inference.kernels.banded import Factor
 from numpyro_models.inference.padding import as_input
 from numpyro_models.tms.families import Response, dispersion_of
@@ -139,8 +140,7 @@ def _from_score(name: str, prior: Any, score: Array) -> tuple[Array, Array]:
     The score is the log, or, where the data often say little, the normal quantile under the prior.
     An sd that may well be near zero then has a normal tail, where its log has a far longer one.
     """
-    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
-        prior = prior.base_dist
+    prior = innermost(prior)
     if isinstance(prior, dist.Uniform):
         return erfc(-score / math.sqrt(2)) / 2, -(score**2) / 2
     if isinstance(prior, dist.Exponential) and name not in _ON_LOG_SCALE:
