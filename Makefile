@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 PJRT_NPROC=1 $(BIN)/python -m pytest -n 2 --dist loadgroup \
 	--no-loadscope-reorder
 
-.PHONY: demo test lint thorough notebooks validate installation
+.PHONY: demo test lint thorough notebooks validate installation gpu-compile docs
 
 demo: $(VENV)/.installed
 	$(BIN)/numpyro-models demo
@@ -30,6 +30,17 @@ validate: $(VENV)/.installed-dev
 
 installation: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m installation tests/test_installation.py
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/python -m docs.build
+
+# JAX's CUDA plugin and assembler, without the gigabytes of libraries that only running would need.
+gpu-compile: $(VENV)/.installed-dev
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	test -d $(VENV)/cuda/jax_cuda12_pjrt-$$version.dist-info || $(BIN)/python -m pip install --quiet \
+		--no-deps --upgrade --target $(VENV)/cuda \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
+	PYTHONPATH=$(VENV)/cuda JAX_PLATFORMS=cpu $(BIN)/python -m benchmarks.gpu_compile
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

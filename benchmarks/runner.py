@@ -19,15 +19,20 @@ from numpyro_models.inference import Fit
 from numpyro_models.inference.devices import available
 
 
+def example_data(model: str, seed: int = 0) -> tuple[Any, dict[str, Any]]:
+    """The data of `numpyro-models demo`, and the keywords that it fits them with."""
+    with TemporaryDirectory() as folder:
+        flags = registry.model_package(model).SPEC.write_example(Path(folder), seed)
+        return prepare(model, flags.pop("table"), flags)
+
+
 def example(model: str, **run: Any) -> tuple[Fit, float]:
     """The fit of `numpyro-models demo`, and its seconds from compiling to the summary."""
     warnings.simplefilter("ignore")
-    package = registry.model_package(model)
-    with TemporaryDirectory() as folder:
-        flags = package.SPEC.write_example(Path(folder), 0)
-        data, keywords = prepare(model, flags.pop("table"), flags)
+    data, keywords = example_data(model)
     started = time.perf_counter()
-    return package.fit(data, progress=False, **keywords | run), time.perf_counter() - started
+    fit = registry.model_package(model).fit(data, progress=False, **keywords | run)
+    return fit, time.perf_counter() - started
 
 
 def set_up_seconds(model: str, cache: str) -> float:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -20,16 +21,23 @@ def call(*words, cwd):
     return done
 
 
-@pytest.fixture(scope="module", params=["wheel", "git"])
+@pytest.fixture(scope="module", params=["wheel", "git", "lowest"])
 def programs(request, tmp_path_factory):
-    """The new environment's folder of programs. The git URL gives what is committed."""
+    """The new environment's folder of programs. The git URL gives what is committed.
+
+    With 'lowest', each dependency has the least version that pyproject.toml allows.
+    """
     folder = tmp_path_factory.mktemp(request.param)
     call(sys.executable, "-m", "venv", "venv", cwd=folder)
     pip, source = folder / "venv/bin/pip", f"git+{ROOT.as_uri()}"
     if request.param == "wheel":
         call(pip, "wheel", "--no-deps", ROOT, cwd=folder)
         (source,) = folder.glob("*.whl")
-    call(pip, "install", source, cwd=folder)
+    pins = []
+    if request.param == "lowest":
+        project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+        pins = [wanted.replace(">=", "==") for wanted in project["dependencies"]]
+    call(pip, "install", source, *pins, cwd=folder)
     return folder / "venv/bin"
 
 

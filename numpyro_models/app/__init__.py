@@ -17,11 +17,14 @@ def serve(host: str = "127.0.0.1", port: int = 8000) -> None:
         )
     import uvicorn
 
-    from numpyro_models.app.server import create_app
+    from numpyro_models.app.server import create_app, warm_up
+    from numpyro_models.inference.running.cache import use_compilation_cache
 
     # Each visitor reads these on their own page. They do not belong in the server's log.
     for category in (InputWarning, ConvergenceWarning):
         warnings.simplefilter("ignore", category)
     # Messages keep their flags, which `Source.named` replaces with the page's controls.
     with spelling.command_line():
+        use_compilation_cache()
+        warm_up()
         uvicorn.run(create_app(), host=host, port=port, access_log=False, ws_max_size=2**20)

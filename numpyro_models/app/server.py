@@ -85,6 +85,17 @@ def create_app() -> ASGIApp:
     return uploads.limit_size(app)
 
 
+def warm_up() -> None:
+    """Have the worker fit and draw a simulated map, while the first visitor chooses a file.
+
+    A visitor's fit then finds the libraries loaded, and the usual sampler in the cache.
+    """
+    source, brief = work.sample(), Settings(run={"chains": 1, "warmup": 10, "draws": 20})
+    _FITS.submit(
+        work.guarded, source, lambda: views.results(work.fit(source, brief, work.Progress(), 0))
+    )
+
+
 def server(input: Inputs, output: Outputs, session: shiny.Session) -> None:
     """Serve one visitor. Shiny calls this for each tab that opens the page."""
     state = Session()

@@ -16,7 +16,8 @@ from numpyro_models.report.figures import png
 from numpyro_models.tms import mapping, plots
 from numpyro_models.tms.checking import Check
 from numpyro_models.tms.mapping import report
-from numpyro_models.tms.report import hotspot_section
+from numpyro_models.tms.report import criteria_section, hotspot_section
+from numpyro_models.tms.results import levels
 
 
 class Results(NamedTuple):
@@ -31,9 +32,12 @@ class Results(NamedTuple):
 def results(fitted: Fitted) -> Results:
     """Draw the parts of a fit's report as tabs. It takes seconds."""
     fit = fitted.fit
-    maps, _, parameters, criteria = report.sections(fit)
+    maps = hotspot_section(mapping.surface(fit), *levels(fit), provenance=fit.data.provenance)
+    parameters = report.parameter_section(fit)
+    scatter = mapping.residuals(fit)
+    criteria = criteria_section(fit.data.pulses, mapping.criteria(fit), scatter)
     residuals = Picture(
-        plots.residuals(fit.data.pulses, mapping.residuals(fit)),
+        plots.residuals(fit.data.pulses, scatter),
         "If the model suits the data, the residuals show no patches on the map and follow the "
         "line, a little less steeply since the fit has seen them.",
     )

@@ -1,5 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import gc
+import io
 import signal
 import sys
 import warnings
@@ -98,16 +100,23 @@ def predict(
     folder: RunFolder,
     table: Annotated[Path, typer.Argument(metavar="TABLE", help="The new rows.")],
     out: Annotated[Path, typer.Option(help="The CSV file to write.")],
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN=VALUE", help="Use only the rows that have this value."),
+    ] = None,
+    no_header: Annotated[bool, typer.Option("--no-header", help="The first row is data.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Predict for the rows of a table, from a finished run."""
+    from numpyro_models.io.tables import read_table
     from numpyro_models.io.text import check_new_file, write_csv
 
     check_new_file(out, overwrite)
     result = registry.load_fit(folder)
     if result.spec is None or result.spec.predict is None:
         raise InputError(f"The {result.info['model']} model in {folder} has no `predict`.")
-    write_csv(result.spec.predict(result, table), out)
+    rows = read_table(table, where=where, no_header=no_header) if where or no_header else table
+    write_csv(result.spec.predict(result, rows), out)
     typer.echo(f"Wrote {out}")
 
 
@@ -168,6 +177,10 @@ def web_app(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 when done, 2 on bad input, 1 if the system fails, and 130 if interrupted."""
+    if arguments is None:  # the process is ours, and imports make many objects but no garbage
+        gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows lacks most letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     show = warnings.showwarning
 
     def show_plainly(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from numpyro_models import spelling
-from numpyro_models.cluster.layout import NOTE
+from numpyro_models.cluster.layout import NOTE, STOP
 from numpyro_models.errors import InputError
 from numpyro_models.io import run_folder, store
 
@@ -35,6 +35,8 @@ def run(
     def progress(share: float) -> None:
         nonlocal due
         note["share"] = share
+        if (folder / STOP).exists():
+            signal.raise_signal(signal.SIGINT)
         if time.monotonic() > due:
             say()
             due = time.monotonic() + NOTE_SECONDS

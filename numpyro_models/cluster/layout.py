@@ -12,6 +12,7 @@ FORMAT_VERSION = 2
 BATCH, JOBS, LOGS = "batch.json", "jobs", "logs"
 MEASURES = "measures.csv"  # the headline numbers of all the fits, which `collect` writes
 NOTE = "job.json"  # in a job's folder: what it last said of itself
+STOP = ".stop"  # in a job's folder: a request to checkpoint and end
 
 
 @dataclass(frozen=True)

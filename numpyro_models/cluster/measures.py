@@ -7,7 +7,7 @@ import pandas as pd
 
 from numpyro_models.cluster.layout import MEASURES, Entry
 from numpyro_models.errors import InputError
-from numpyro_models.io import run_folder, store
+from numpyro_models.io import run_folder
 from numpyro_models.io.text import write_csv
 from numpyro_models.registry import load_fit, model_package
 
@@ -39,8 +39,7 @@ def write_measures(entries: Sequence[Entry], folder: Path, overwrite: bool) -> N
             return
     table = pd.concat([_rows(entry, folder / entry.name) for entry in entries], ignore_index=True)
     last = ["converged", "warnings"]
-    with store.atomic(path) as partial:
-        write_csv(table[[*table.columns.drop(last), *last]], partial)
+    write_csv(table[[*table.columns.drop(last), *last]], path)
 
 
 def _has_measures(entry: Entry) -> bool:

@@ -13,12 +13,13 @@ from numpyro_models.cluster.resources import Resources
 from numpyro_models.errors import InputError
 from numpyro_models.flags import divide
 from numpyro_models.inference import Settings, Target
-from numpyro_models.inference.devices import check_name
+from numpyro_models.inference.devices import available, check_name
 from numpyro_models.inference.results.fit import write_inputs
 from numpyro_models.inference.running.compiled import Program
 from numpyro_models.inference.running.footprint import Footprint
 from numpyro_models.inference.running.problem import Problem
 from numpyro_models.io import run_folder, store
+from numpyro_models.io.text import counted
 from numpyro_models.registry import model_package
 
 MIN_BYTES = 5e8  # Python with JAX and the other libraries, before it compiles anything
@@ -30,7 +31,9 @@ def prepare(requests: Sequence[Request], resources: Resources, folder: Path) -> 
     loaded: dict[str, Any] = {}
     for request in requests:
         try:
-            entries.append(_entry(request, resources, folder, loaded))
+            # On a GPU, JAX would hold on to three quarters of the memory that the jobs need.
+            with jax.default_device(available("cpu")[0]):
+                entries.append(_entry(request, resources, folder, loaded))
         except InputError as error:
             raise InputError(f"{request.where}{error}") from None
         if sum(len(entry.jobs) for entry in entries) > MAX_JOBS:
@@ -42,7 +45,8 @@ def _entry(request: Request, resources: Resources, folder: Path, loaded: dict[st
     """Write the jobs of one fit. `loaded` keeps the last data, for the next fit to reuse."""
     flags = dict(request.flags)
     table, folds = flags.pop("table"), flags.pop("folds", None)
-    per_job = flags.pop("chains_per_job", 1 if resources.on_slurm else None)
+    to_fill_gpus = max(resources.gpus // max(flags.get("shards", 1), 1), 1)
+    per_job = flags.pop("chains_per_job", to_fill_gpus if resources.on_slurm else None)
     if per_job is not None and per_job < 1:
         raise InputError(f"chains_per_job is {per_job}. Give 1 or more.")
     check_name(device := flags.pop("device", "auto"))
@@ -86,6 +90,11 @@ def _shares(
         per_job = min(per_job or whole.chains, whole.chains)
         if whole.chains > per_job * MAX_JOBS:
             raise _too_many()
+        if resources.on_slurm and per_job * problem.options.get("shards", 1) < resources.gpus:
+            raise InputError(
+                f"A job of {counted(per_job, 'chain')} would leave some of its {resources.gpus} "
+                "GPUs idle. Ask for fewer --gpus, or more --chains and --chains-per-job."
+            )
         if per_job < whole.chains:
             run = _with_fixed_length(run, whole)
         stopping = problem.stopping(run, target, whole)

@@ -22,7 +22,9 @@ RESOURCES = (
     *flags_of(Resources),
     Option("local", bool, "Run on this machine, whatever the batch says."),
 )
-_PER_JOB = Option("chains_per_job", int, "Default: 1 on Slurm, and all on this machine.", "N")
+_PER_JOB = Option(
+    "chains_per_job", int, "Default: on Slurm 1, or one for each GPU; and here all.", "N"
+)
 _FOLDS = Option("folds", int, "Cross-validate, with jobs for each of this many folds.", "K")
 _TABLE = Option("table", Path, "")
 _PLURALS = {

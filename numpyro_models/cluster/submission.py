@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from numpyro_models.cluster import sbatch, slurm
-from numpyro_models.cluster.layout import BATCH, JOBS, LOGS, NOTE, Batch, Job
+from numpyro_models.cluster.layout import BATCH, JOBS, LOGS, NOTE, STOP, Batch, Job
 from numpyro_models.cluster.preparation import prepare
 from numpyro_models.cluster.progress import JobStatus, share_done, status, statuses
 from numpyro_models.cluster.requests import read_batch
@@ -24,6 +24,8 @@ from numpyro_models.io import memory, run_folder
 from numpyro_models.io.text import counted, listing
 from numpyro_models.io.toml import read_toml
 from numpyro_models.options import takes_options
+
+_CAN_SIGNAL = sys.platform != "win32"  # there, `terminate` would kill a job with no checkpoint
 
 
 @takes_options(Resources)
@@ -137,7 +139,8 @@ def _launch(batch: Batch, skip: list[str] | None = None) -> None:
     jobs = [j for j in batch.jobs if j.name not in (skip or []) and not batch.is_finished(j)]
     (batch.folder / LOGS).mkdir(exist_ok=True)
     for job in jobs:
-        (batch.folder_of(job) / NOTE).unlink(missing_ok=True)
+        for name in (NOTE, STOP):
+            (batch.folder_of(job) / name).unlink(missing_ok=True)
         batch.slurm_ids.pop(job.name, None)
     batch.write()
     if jobs and batch.resources.on_slurm:
@@ -153,9 +156,10 @@ def _run_here(batch: Batch, job: Job) -> None:
     command = [sys.executable, "-P", "-m", "numpyro_models.cluster.job"]
     limit = batch.resources.mebibytes
     environment = os.environ | ({memory.VARIABLE: str(limit)} if limit else {})
+    environment["PYTHONIOENCODING"] = "utf-8"
     print(f"Running {job.name}", file=sys.stderr, flush=True)
     with (
-        batch.log_of(job).open("a") as log,
+        batch.log_of(job).open("ab") as log,
         subprocess.Popen(
             [*command, batch.folder_of(job), job.device], stdout=log, stderr=log, env=environment
         ) as process,
@@ -166,6 +170,8 @@ def _run_here(batch: Batch, job: Job) -> None:
                 report(share_done(batch.folder_of(job)))
                 time.sleep(0.5)
         except KeyboardInterrupt:
-            process.terminate()  # which makes it checkpoint
+            (batch.folder_of(job) / STOP).touch()
+            if _CAN_SIGNAL:  # which is heard before sampling has begun, too
+                process.terminate()
             process.wait()
             raise

@@ -10,8 +10,8 @@ import pandas as pd
 
 from numpyro_models.curves.data import AXES
 from numpyro_models.errors import InputError
-from numpyro_models.io.headers import heading_of
 from numpyro_models.io.tables import Columns, Table
+from numpyro_models.io.tables.headers import heading_of
 from numpyro_models.io.text import counted, fold, listing
 
 ROLES = ("group", "condition", "subject", "unit", *AXES, "position", "value")

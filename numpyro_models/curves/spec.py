@@ -13,6 +13,7 @@ from numpyro_models.curves.report import OUTPUTS, sections, write_outputs
 from numpyro_models.curves.sampler import target
 from numpyro_models.curves.simulate import write_example
 from numpyro_models.inference import Fit, ModelSpec, RunOptions, fit_model, takes_options
+from numpyro_models.inference.spec import never
 
 SPEC: ModelSpec[Data] = ModelSpec(
     name="curves",
@@ -31,6 +32,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     approximations=("laplace", "svi"),
     load=load,
     observations=OBSERVATIONS,
+    suits_gpu=never,
     concerns=concerns,
 )
 

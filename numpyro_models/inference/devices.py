@@ -48,6 +48,11 @@ def available(device: str) -> list[jax.Device]:
         ) from None
 
 
+def has_gpu() -> bool:
+    """Whether JAX finds a GPU."""
+    return jax.default_backend() == "gpu"
+
+
 def gpu_memory() -> int | None:
     """The bytes that JAX may use on the device that is in use, or None if that is a CPU."""
     device = jax.numpy.zeros(()).devices().pop()

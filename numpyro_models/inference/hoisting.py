@@ -11,12 +11,14 @@ import jax
 
 from numpyro_models.inference.devices import Place, Split, put, shardings
 
-COMPILER_OPTIONS: dict[str, dict[str, Any]] = {
-    # XLA stops at 256 bits by default, even where a processor has wider vectors.
-    "cpu": {"xla_cpu_prefer_vector_width": 512},
-    # Without it, a scatter adds its floats in any order, and a chain cannot be repeated.
-    "gpu": {"xla_gpu_deterministic_ops": True},
-}
+
+def compiler_options(platform: str) -> dict[str, Any]:
+    """XLA's settings for the programs that the runner compiles for 'cpu' or 'gpu'."""
+    if platform == "cpu":
+        # XLA stops at 256 bits by default, even where a processor has wider vectors.
+        return {"xla_cpu_prefer_vector_width": 512}
+    # Without this, a scatter adds its floats in any order, and a chain cannot be repeated.
+    return {"xla_gpu_deterministic_ops": True} if platform == "gpu" else {}
 
 
 class Hoisted:
@@ -27,9 +29,10 @@ class Hoisted:
     """
 
     def __init__(self, function: Callable, *like: Any, donate: tuple[int, ...] = ()) -> None:
-        closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(*like)
+        with jax.default_matmul_precision("highest"):  # or a GPU rounds float32 factors to 10 bits
+            closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(*like)
         self.constants = list(closed.consts)
-        self._like = like
+        self.like = like
         self._donate = tuple(i + 1 for i in donate)
         self._compiled: dict[Place, tuple[Any, list]] = {}
         self._lock = threading.Lock()
@@ -48,15 +51,14 @@ class Hoisted:
         return partial(compiled, constants)
 
     def workspace(self, place: Place) -> int:
-        """The bytes that one call needs beside its arguments."""
+        """The bytes that one call needs on each device, beside its arguments."""
         sizes = self._compile(place)[0].memory_analysis()
-        each = sizes.temp_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
-        return each * (place.mesh.size if isinstance(place, Split) else 1)
+        return sizes.temp_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
 
     def lower(self, platform: str) -> str:
         """The function's StableHLO for a platform such as 'cuda', which need not be present."""
         exported = jax.export.export(self.jitted, platforms=[platform])
-        return exported(self.constants, *self._like).mlir_module()
+        return exported(self.constants, *self.like).mlir_module()
 
     def _compile(self, place: Place) -> tuple[Any, list]:
         with self._lock:
@@ -64,11 +66,11 @@ class Hoisted:
                 constants = put(self.constants, place)
                 like = jax.tree.map(
                     lambda x, where: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=where),
-                    self._like,
-                    shardings(self._like, place),
+                    self.like,
+                    shardings(self.like, place),
                 )
                 device = place.mesh.devices.flat[0] if isinstance(place, Split) else place
-                options = COMPILER_OPTIONS.get(device.platform)
+                options = compiler_options(device.platform)
                 results = shardings(self.shapes, place)
                 jitted = jax.jit(self._call, donate_argnums=self._donate, out_shardings=results)
                 self._compiled[place] = jitted.lower(constants, *like).compile(options), constants

@@ -56,6 +56,7 @@ class ModelSpec(Generic[DataT]):
         measures: `fit -> rows`: the headline numbers, which `collect` tabulates for a batch.
         summary_columns: `fit -> table` by parameter, whose columns follow `mean` in the summary.
         records: `fit -> entries` that the model adds to `run.json`.
+        suits_gpu: `data -> bool`: whether `--device auto` should take a GPU. By default it does.
     """
 
     name: str
@@ -83,6 +84,7 @@ class ModelSpec(Generic[DataT]):
     measures: Callable[["Fit[DataT]"], pd.DataFrame] | None = None
     summary_columns: Callable[["Fit[DataT]"], pd.DataFrame] | None = None
     records: Callable[["Fit[DataT]"], Mapping[str, Any]] | None = None
+    suits_gpu: Callable[[DataT], bool] | None = None
 
     @property
     def flags(self) -> list[Option]:
@@ -145,6 +147,11 @@ class ModelSpec(Generic[DataT]):
     def _takes_sampler(self) -> bool:
         parameters = inspect.signature(self.target).parameters.values()
         return any(p.name == "sampler" or p.kind is p.VAR_KEYWORD for p in parameters)
+
+
+def never(data: object) -> bool:
+    """`ModelSpec.suits_gpu` for a sampler of many small steps in float64."""
+    return False
 
 
 @dataclass(frozen=True)

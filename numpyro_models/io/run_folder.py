@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from numpyro_models.io.locks import is_locked as is_locked
 from numpyro_models.io.locks import locked as locked
 from numpyro_models.io.store import partial_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CUSTOM = "custom"  # the `model` of a run of the user's own
 INFO = "run.json"
 POSTERIOR = "posterior.nc"
@@ -24,7 +24,7 @@ CHECKPOINT = "checkpoint"
 _FILES = (POSTERIOR, SUMMARY, REPORT, DATA, PRIORS, MOMENTS, CHECKPOINT, INFO)
 
 
-def check_free(folder: Path, outputs: Iterable[str], overwrite: bool) -> None:
+def check_free(folder: Path, outputs: Collection[str], overwrite: bool) -> None:
     """Refuse a folder in which a new run would replace something, unless asked to."""
     if (folder / INFO).exists():
         if not overwrite:
@@ -32,6 +32,9 @@ def check_free(folder: Path, outputs: Iterable[str], overwrite: bool) -> None:
                 f"{folder} already holds a run. Choose another folder, continue it with "
                 f"`numpyro-models resume {folder}`, or replace it with --overwrite."
             )
+        for table in folder.glob("*.csv"):
+            if table.name in (SUMMARY, *outputs) and not _can_write(table):
+                raise InputError(f"{table} is open in another program, or read-only. Close it.")
         return
     ours = (DATA, PRIORS) if partial_of(folder / INFO).exists() else ()  # a start that was killed
     if taken := [n for n in (*_FILES, *outputs) if n not in ours and (folder / n).exists()]:
@@ -39,6 +42,14 @@ def check_free(folder: Path, outputs: Iterable[str], overwrite: bool) -> None:
             f"{folder} is no run folder, but holds {taken[0]}, which a run would replace. Choose "
             "another folder."
         )
+
+
+def _can_write(path: Path) -> bool:
+    try:
+        with path.open("rb+"):
+            return True
+    except PermissionError:
+        return False
 
 
 def clear(folder: Path) -> None:

@@ -8,10 +8,13 @@ names are the format: a field added later needs a default.
 import dataclasses
 import errno
 import hashlib
+import itertools
 import json
 import os
+import time
 import types
 import typing
+import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +23,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 import scipy.sparse
+
+from numpyro_models.errors import InputWarning
 
 T = TypeVar("T")
 
@@ -32,7 +37,7 @@ def atomic(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT) and not error.filename:
             cure = f"{error.strerror}. Make room; a run then goes on with `numpyro-models resume`"
@@ -40,6 +45,24 @@ def atomic(path: Path) -> Iterator[Path]:
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Put a file in its place. Windows refuses that while another program has the old one open."""
+    for pause in (0.05, 0.2, 0.5):  # a virus scanner or `status` soon lets go
+        try:
+            partial.replace(path)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    if path.suffix != ".csv" or not path.exists():
+        partial.replace(path)
+        return
+    names = (path.with_stem(f"{path.stem}-new{number or ''}") for number in itertools.count())
+    beside = next(name for name in names if not name.exists())
+    partial.replace(beside)
+    message = f"{path} is open in another program and is out of date. The new one is {beside.name}."
+    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def partial_of(path: Path) -> Path:

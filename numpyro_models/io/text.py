@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from numpyro_models.errors import InputError
+from numpyro_models.io import store
 
 
 def listing(items: Iterable[object], most: int = 10) -> str:
@@ -54,7 +55,8 @@ def file_stems(labels: Iterable[str]) -> dict[str, str]:
 def write_csv(frame: pd.DataFrame, path: Path, *, index: bool = False) -> None:
     """Write a table in which no cell is taken for a formula by a spreadsheet."""
     frame = frame.reset_index() if index else frame
-    frame.map(_defuse).rename(columns=_defuse).to_csv(path, index=False)
+    with store.atomic(Path(path)) as partial:
+        frame.map(_defuse).rename(columns=_defuse).to_csv(partial, index=False)
 
 
 def csv_text(frame: pd.DataFrame) -> str:

@@ -21,8 +21,8 @@ from numpyro_models.lesion.effects import contrast as contrast
 from numpyro_models.lesion.effects import effect as effect
 from numpyro_models.lesion.findings import robust
 from numpyro_models.lesion.findings.terms import contrast_weights as contrast_weights
-from numpyro_models.lesion.predictor import predictor as predictor
 from numpyro_models.lesion.predictor import elementwise, voxel_blocks
+from numpyro_models.lesion.predictor import predictor as predictor
 
 
 @checks_fit

@@ -61,7 +61,7 @@ def model(data: Data, priors: Priors | None = None, *, observed: bool = True) ->
     beta = numpyro.deterministic("beta", level[graph.components] + field)
 
     # (3): the linear predictor, with shape (subjects, voxels).
-    eta = data.x @ beta.T
+    eta = jnp.matmul(data.x, beta.T, precision="highest")  # a GPU would round it to 10 bits
     if data.spatial_covariate is not None:
         eta += data.spatial_covariate * numpyro.sample("gamma", _normal(priors.gamma_sd, ()))
 

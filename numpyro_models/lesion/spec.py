@@ -32,6 +32,7 @@ from numpyro_models.lesion.sampler.rule import find_rule
 from numpyro_models.lesion.simulate import write_example
 
 MAX_NUTS_OUTCOMES = 5_000_000
+MIN_GPU_OUTCOMES = 1_000_000  # with fewer, a CPU ends a sweep in the time of its launches
 MIN_CONDENSED = 128  # subjects; with fewer, the likelihood is not most of the work
 DEFAULTS = {
     "auto": Settings(chains=2, warmup=500, draws=1000, thin=12),
@@ -188,5 +189,6 @@ SPEC: ModelSpec[Data] = ModelSpec(
     observations=observations.OBSERVATIONS,
     concerns=_concerns,
     records=lambda fit: {"likelihood": guard.record(fit.sample_stats)},
+    suits_gpu=lambda data: data.lesions.size >= MIN_GPU_OUTCOMES,
     summary_columns=_robust_columns,
 )

@@ -18,6 +18,7 @@ from numpyro_models.inference import (
 )
 from numpyro_models.inference.kernels.kernel import Sites
 from numpyro_models.inference.padding import Revision
+from numpyro_models.inference.spec import never
 from numpyro_models.muscle import analysis, checking, prediction, report
 from numpyro_models.muscle.data import EFFECTS, Data
 from numpyro_models.muscle.loading import load
@@ -109,6 +110,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     approximations=("svi",),
     load=load,
     observations=OBSERVATIONS,
+    suits_gpu=never,
     concerns=checking.misfit,
     measures=_measures,
 )

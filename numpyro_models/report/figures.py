@@ -20,7 +20,7 @@ def new_figure(
     rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (8, 4), **options: Any
 ) -> tuple[Figure, Any]:
     """As `pyplot.subplots`, with `size` in inches. A notebook shows the figure when returned."""
-    figure = _ShownFigure(figsize=size, layout="constrained")
+    figure = _ShownFigure(figsize=size, dpi=100, layout="constrained")
     FigureCanvasAgg(figure)
     axes = figure.subplots(rows, columns, **options)
     for ax in np.ravel(axes):
@@ -36,6 +36,10 @@ def literal(text: object) -> str:
 
 
 def png(figure: Figure) -> bytes:
+    """The figure as a PNG file."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    if isinstance(figure, _ShownFigure) and isinstance(figure.canvas, FigureCanvasAgg):
+        figure.canvas.print_png(buffer)  # `savefig` would draw it twice
+    else:
+        figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()

@@ -14,11 +14,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from numpyro_models.errors import InputError, InputWarning
-from numpyro_models.spatial import edges as edge_lists
-from numpyro_models.spatial import identifiers, polygons
 from numpyro_models.spatial.colouring import colour_nodes
-from numpyro_models.spatial.graph_files import read_neighbours
-from numpyro_models.spatial.identifiers import NeighbourLists, listed
+from numpyro_models.spatial.graphs import edges as edge_lists
+from numpyro_models.spatial.graphs import identifiers, polygons
+from numpyro_models.spatial.graphs.graph_files import read_neighbours
+from numpyro_models.spatial.graphs.identifiers import NeighbourLists, listed
 from numpyro_models.spatial.points import as_points, neighbour_pairs
 from numpyro_models.spatial.sphere import neighbours_on_sphere
 

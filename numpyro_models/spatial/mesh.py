@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.spatial import Delaunay
 
 from numpyro_models.errors import InputError
+from numpyro_models.spatial.graphs.polygons import Areas
 from numpyro_models.spatial.points import as_points
-from numpyro_models.spatial.polygons import Areas
 
 MAX_VERTICES = 1_000_000
 MAX_DENSE_VERTICES = 5000

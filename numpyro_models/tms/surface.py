@@ -233,8 +233,7 @@ class Surface:
     def write(self, folder: Path, threshold: float = THRESHOLD, active: float = ACTIVE) -> None:
         """Write `hotspot.json` and `surface.csv` into a folder."""
         store.write_json(folder / OUTPUTS[0], asdict(self.hotspot(threshold, active)))
-        with store.atomic(folder / OUTPUTS[1]) as partial:
-            write_csv(self.table(threshold), partial)
+        write_csv(self.table(threshold), folder / OUTPUTS[1])
 
     def _summarise(self, threshold: float, active: float) -> Hotspot:
         best, plane = int(self.mean.argmax()), self.pulses.plane

@@ -4,7 +4,7 @@ import pytest
 
 from numpyro_models import cluster, load_fit, tms
 from tests.support.command import run
-from tests.support.slurm import call, single_node, wait_for, why_not
+from tests.support.slurm import call, daemons, wait_for, why_not
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_models.ConvergenceWarning")
 
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::numpyro_models.ConvergenceWarni
 def slurm():
     if reason := why_not():
         pytest.skip(reason)
-    with pytest.MonkeyPatch.context() as patch, single_node(patch):
+    with pytest.MonkeyPatch.context() as patch, daemons(patch, ("first", "second")):
         yield
 
 
@@ -72,11 +72,29 @@ def test_a_refusal_by_slurm_is_one_message_and_leaves_the_batch_to_submit_again(
 def test_a_preempted_job_checkpoints_and_comes_back(pulses, tmp_path, partition):
     finish = submit(pulses, tmp_path, "--partition", partition, chains=1, draws=200, thin=1500)
     number = under_way(tmp_path)
-    call("sbatch", "-p", "urgent", "-c", "2", "-o", "/dev/null", "--wrap", "sleep 5")
+    call("sbatch", "-p", "urgent", "-N", "2", "-c", "2", "-o", "/dev/null", "--wrap", "sleep 5")
     wait_for(lambda: cluster.status(tmp_path)[0].state == "waiting")
     assert len(list(tmp_path.glob("jobs/chain-0/checkpoint/*.npz"))) == 1
     finish()
     assert log(tmp_path, number).count("Starting with") == 2
+
+
+@pytest.mark.thorough
+def test_a_chain_that_is_preempted_on_one_node_goes_on_on_the_other(pulses, tmp_path):
+    finish = submit(pulses, tmp_path, "--slurm", chains=1, draws=60, thin=1500)
+    number = under_way(tmp_path)
+
+    def node():
+        return call("squeue", "-h", "-j", number, "-t", "running", "-o", "%N")
+
+    began = node()
+    urgent = ["-p", "urgent", "-w", began, "-c", "2", "-o", "/dev/null", "--wrap", "sleep 600"]
+    intruder = call("sbatch", "--parsable", *urgent)
+    wait_for(lambda: cluster.status(tmp_path)[0].state == "waiting")
+    assert len(list(tmp_path.glob("jobs/chain-0/checkpoint/*.npz"))) == 1
+    assert {began, wait_for(node)} == {"first", "second"}
+    finish()
+    call("scancel", intruder)
 
 
 @pytest.mark.validate

@@ -173,7 +173,9 @@ def test_an_interruption_in_warm_up_is_checkpointed(tmp_path, unbroken, monkeypa
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(chains.Chain, "_advance", lambda self, n: time.sleep(0.1) or advance(self, 1))
+        patch.setattr(
+            chains.Chain, "_advance", lambda self, *_: time.sleep(0.1) or advance(self, 1, 1)
+        )
         sample(toy(), draws=700, out=tmp_path, **RUN | {"progress": interrupt})
     assert 0 < checkpoint.read(tmp_path / "checkpoint", 0).iteration < RUN["warmup"]
     assert_same_run(resume(tmp_path, target=toy(), progress=False), unbroken)

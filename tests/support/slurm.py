@@ -1,4 +1,4 @@
-"""A real Slurm of one node, on the loopback interface, with all its files in one folder."""
+"""A real Slurm of one node or two, on the loopback interface, with all its files in one folder."""
 
 import os
 import shutil
@@ -14,18 +14,17 @@ PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "unshare")
 CONFIGURATION = """
 ClusterName=test
 SlurmctldHost=localhost(127.0.0.1)
-SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
+SlurmctldPort={port}
 CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
 SlurmUser=root
 AuthType=auth/munge
 AuthInfo=socket={folder}/munge.socket,cred_expire=5
 StateSaveLocation={folder}
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 SlurmctldLogFile={folder}/slurmctld.log
-SlurmdLogFile={folder}/slurmd.log
+SlurmdLogFile={folder}/slurmd-%n.log
 MailProg=/bin/true
 MpiDefault=none
 ProctrackType=proctrack/linuxproc
@@ -38,15 +37,16 @@ SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=1
 SlurmdParameters=config_overrides
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
+{nodes}
 PartitionName=main Nodes=ALL Default=YES PriorityTier=1
 PartitionName=graceful Nodes=ALL PriorityTier=1 GraceTime=60
 PartitionName=urgent Nodes=ALL PriorityTier=2 PreemptMode=OFF
 """
+NODE = "NodeName={} NodeHostname=localhost NodeAddr=127.0.0.1 Port={} CPUs=2 RealMemory=8000"
 
 
 def why_not():
-    """What is missing for `single_node`, or None."""
+    """What is missing for `daemons`, or None."""
     if missing := [program for program in PROGRAMS if not shutil.which(program)]:
         return f"needs {missing[0]}, from Debian's slurmctld, slurmd, slurm-client and munge"
     if os.geteuid() or subprocess.run(["unshare", "--uts", "true"]).returncode:
@@ -67,7 +67,7 @@ def wait_for(condition, seconds=240):
 
 
 @contextmanager
-def single_node(patch):
+def daemons(patch, nodes=("first",)):
     """Start the daemons, and point Slurm's commands at them through `patch`, a MonkeyPatch."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
@@ -75,19 +75,23 @@ def single_node(patch):
         def start(*words):
             # Slurm listens on the address of the host's name, so the daemons get 'localhost'.
             named = ["unshare", "--uts", "sh", "-c", 'hostname localhost && exec "$@"', "sh"]
-            log = stack.enter_context((folder / f"{words[0]}.out").open("w"))
+            log = stack.enter_context((folder / f"{words[0]}.out").open("a"))
             daemon = stack.enter_context(subprocess.Popen([*named, *words], stdout=log, stderr=log))
             stack.callback(daemon.terminate)
 
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "munge.key").chmod(0o600)
-        (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder, ports=_ports()))
+        port, *ports = _ports(1 + len(nodes))
+        lines = "\n".join(map(NODE.format, nodes, ports))
+        text = CONFIGURATION.format(folder=folder, port=port, nodes=lines)
+        (folder / "slurm.conf").write_text(text)
         patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
         start("munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files)
         wait_for((folder / "munge.socket").exists, 30)
         start("slurmctld", "-D")
-        start("slurmd", "-D", "-N", "localhost")
+        for node in nodes:
+            start("slurmd", "-D", "-N", node)
         wait_for(lambda: call("sinfo", "-h", "-p", "main", "-o", "%T") == "idle", 60)
         try:
             yield folder
@@ -96,6 +100,7 @@ def single_node(patch):
             wait_for(lambda: not call("squeue", "-h"), 90)
 
 
-def _ports():
-    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
-        return a.getsockname()[1], b.getsockname()[1]
+def _ports(count):
+    with ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [server.getsockname()[1] for server in held]

@@ -67,7 +67,9 @@ def target(
     costly = not independent and sum(len(units) ** 3 for units in data.members) > 1e6
     warmup, draws = (60, 500) if costly else (120, 1000)
     return Target(
-        NUTS(program, dense_mass=True) if nuts else laplace_kernel(program, slow=slow, rescale=revision > 1),
+        NUTS(program, dense_mass=True)
+        if nuts
+        else laplace_kernel(program, slow=slow, rescale=revision > 1),
         (data, priors),
         {"independent": independent, "per_group": per_group, "covariance": covariance},
         observe=observe,

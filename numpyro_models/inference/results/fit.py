@@ -183,8 +183,7 @@ def write_results(folder: Path, fit: Fit) -> None:
     """Write the draws, then the tables and the report, and only then mark the run as finished."""
     store.write_json(folder / run_folder.INFO, fit.info | {"finished": False})
     write_draws(folder, fit)
-    with store.atomic(folder / run_folder.SUMMARY) as partial:
-        write_csv(fit.summary, partial, index=True)
+    write_csv(fit.summary, folder / run_folder.SUMMARY, index=True)
     if fit.spec and fit.spec.write_outputs:
         fit.spec.write_outputs(fit, folder)
     with store.atomic(folder / run_folder.REPORT) as partial:

@@ -89,7 +89,9 @@ class Chain:
             started = time.monotonic()
             done = self._advance(int(self._chunk), draws - self.kept)
             now = time.monotonic()
-            self._chunk = max(1, min(4 * self._chunk, done * CHUNK_SECONDS / (now - started + 1e-6)))
+            self._chunk = max(
+                1, min(4 * self._chunk, done * CHUNK_SECONDS / (now - started + 1e-6))
+            )
             if self.folder and now > self._due:
                 self.save()
                 # Writing takes at most about a fiftieth of the run.

@@ -1,11 +1,12 @@
 """An estimate of a run's peak memory, from the shapes of what it holds."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 
-from numpyro_models.inference.devices import Placement
+from numpyro_models.inference.devices import Place, Placement, Split, cores, shardings
 from numpyro_models.inference.running.compiled import Program
 from numpyro_models.inference.settings import Settings
 from numpyro_models.io import memory
@@ -75,8 +76,13 @@ class Budget:
     def __init__(
         self, program: Program, settings: Settings, placement: Placement, report: bool
     ) -> None:
-        self._program, self._placement = program, placement
-        workspace = program.advance.workspace(placement.places[0])
+        self._placement, self._chains = placement, settings.chains
+        place = placement.places[0]
+        self._workspace = program.advance.workspace(place)
+        chains_on_each = math.ceil(settings.chains / len(placement.places))
+        self._resident = bytes_on_each(program.advance.constants, place)
+        self._resident += chains_on_each * bytes_on_each(program.advance.like[:2], place)
+        workspace = self._workspace * (place.mesh.size if isinstance(place, Split) else 1)
         need = Footprint.of(program, replace(settings, draws=1), placement.workers, workspace)
         self._with_one_draw = replace(need, report=REPORT_BYTES if report else 0)
         self._held, self._limit = memory.in_use(), memory.limit()
@@ -92,12 +98,32 @@ class Budget:
 
     def require(self, draws: int) -> None:
         """Refuse a run for which a device or the host has no room."""
-        devices = self._placement.devices
-        if most := (devices[0].memory_stats() or {}).get("bytes_limit"):
+        if most := device_limit(self._placement.devices[0]):
             cure = "Use fewer --chains per job, more GPUs, or for lesions --shards."
-            sampling = self._with_one_draw.sampling + _bytes(self._program.advance.constants)
-            memory.require(sampling / len(devices), cure, most, "memory on each device")
+            memory.require(self._resident + self._workspace, cure, most, "memory on each device")
         memory.require(self.peak(draws), _CURE, self._limit)
+
+    def fullest_placement(self) -> Placement:
+        """The placement, with as many chains at a time on each GPU as have room for a workspace."""
+        placement = self._placement
+        most = device_limit(placement.devices[0])
+        if not most or isinstance(placement.places[0], Split):
+            return placement
+        # Any of the threads may be on the same card at once.
+        with_room = int(0.8 * most - self._resident) // max(self._workspace, 1)
+        workers = min(self._chains, cores(), with_room)
+        return replace(placement, workers=max(workers, placement.workers))
+
+
+def device_limit(device: jax.Device) -> int | None:
+    """The bytes that JAX may use on a GPU, or None for a CPU."""
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+def bytes_on_each(tree: Any, place: Place) -> int:
+    """What a pytree takes on each device of a place. An array that is not divided is on all."""
+    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(shardings(tree, place)), strict=True)
+    return sum(math.prod(where.shard_shape(x.shape)) * x.dtype.itemsize for x, where in pairs)
 
 
 def _bytes(tree: Any) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any
 
+from numpyro_models.inference import devices
 from numpyro_models.inference.results.diagnostics import ESS
 from numpyro_models.inference.running.approximate import approximate
 from numpyro_models.inference.running.stopping import Stopping, asked_for
@@ -55,6 +56,24 @@ class Problem:
             data = spec.revise(data, **revisions)
         options = {name: value for name, value in keywords.items() if name not in run | revisions}
         return cls.of(spec, data, priors, options), run
+
+    def device(self, asked: str, earlier: str | None = None) -> tuple[str, str | None]:
+        """The kind of device to run on, and a sentence on the choice where there was one to make.
+
+        Args:
+            asked: 'auto', 'cpu' or 'gpu'.
+            earlier: The kind that a resumed run began on.
+        """
+        if asked != "auto" or not devices.has_gpu():
+            return asked, None
+        if earlier in ("cpu", "gpu"):
+            return earlier, None
+        if self.spec and self.spec.suits_gpu and not self.spec.suits_gpu(self.data):
+            return "cpu", (
+                "This fit runs on the CPU, as its steps are too small to fill the GPU. To use "
+                "that anyway, give --device gpu."
+            )
+        return "gpu", "This fit runs on the GPU. To use the CPU, give --device cpu."
 
     def settle(self, run: RunOptions) -> tuple[Target, Settings]:
         """The target, and its default settings with those that `run` gives."""

@@ -88,8 +88,6 @@ def resume_run(
             options = model.with_earlier_options(info["options"])
             options = {name: value for name, value in options.items() if name not in SETTINGS}
             problem = Problem.of(model, *read_inputs(folder, model), options)
-        if run.get("device", "auto") == "auto" and info.get("device") == "cpu":
-            run = {**run, "device": "cpu"}  # where it began, though there may be a GPU now
         fit = _run(problem, run, folder, info, not draws_only)
         if not draws_only:
             return finish(fit, folder)
@@ -116,7 +114,7 @@ def _run(
     problem: Problem, run: RunOptions, folder: Path | None, earlier: dict | None, reported: bool
 ) -> Fit:
     """Compile and sample. `earlier` is the `run.json` of the run that this one continues."""
-    device = run.get("device", "auto")
+    device, choice = problem.device(run.get("device", "auto"), (earlier or {}).get("device"))
     with jax.enable_x64(problem.x64), jax.default_device(available(device)[0]):
         started = time.monotonic()
         target, settings, stopping = _plan(problem, run, earlier)
@@ -124,12 +122,16 @@ def _run(
         info = problem.describe(target, settings, stopping) | placement.describe()
         if earlier:
             _carry_over(earlier, info)
+        if choice:
+            Provenance(info["notes"]).note(choice)
         with _begun(folder, info, problem) if folder and not earlier else nullcontext():
             program = Program(target, settings.warmup)
             for place in placement.places:
                 program.advance.on(place)
             budget = footprint.Budget(program, settings, placement, reported)
             budget.require(stopping.fewest(settings.chains))
+        placement = budget.fullest_placement()
+        info |= placement.describe()
         checkpoints = folder / run_folder.CHECKPOINT if folder else None
         places = itertools.cycle(placement.places)
         chains = [

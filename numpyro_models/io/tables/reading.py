@@ -8,13 +8,14 @@ from typing import TypeAlias
 import pandas as pd
 
 from numpyro_models.errors import InputError
-from numpyro_models.io import cells, headers, selection
+from numpyro_models.io import cells
 from numpyro_models.io.provenance import Provenance
-from numpyro_models.io.selection import Where
+from numpyro_models.io.tables import headers, selection
+from numpyro_models.io.tables.selection import Where
 from numpyro_models.io.tables.table import Table, is_geographic
 from numpyro_models.io.text import composed, counted, listing
 
-TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Table
 
 
 def read_table(
@@ -28,7 +29,7 @@ def read_table(
     """Read a delimited text file, a workbook or a DataFrame.
 
     Args:
-        source: A path or a DataFrame.
+        source: A path, a DataFrame, or a table that has been read already.
         expect: Column names that help to find the header under a title, and the right sheet.
             Positions among them are passed over.
         provenance: Where to put notes and the checksum; by default a new one.
@@ -39,6 +40,8 @@ def read_table(
     Returns:
         The rows that were asked for, as text.
     """
+    if isinstance(source, Table):
+        return source.select(where)
     provenance = provenance or Provenance()
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, provenance).select(where)

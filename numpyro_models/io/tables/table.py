@@ -12,11 +12,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from numpyro_models.errors import InputError
-from numpyro_models.io import headers, selection
 from numpyro_models.io.cells import MISSING, MISSING_NUMBER
 from numpyro_models.io.numbers import decimal_mark, is_bound, is_number, limit_of, parse_number
 from numpyro_models.io.provenance import Provenance
-from numpyro_models.io.selection import Where
+from numpyro_models.io.tables import headers, selection
+from numpyro_models.io.tables.selection import Where
 from numpyro_models.io.text import composed, counted, fold, listing, outline
 
 Columns: TypeAlias = Mapping[str, str | int]  # for each role, a name or a position from 1

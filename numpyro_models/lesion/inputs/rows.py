@@ -5,8 +5,8 @@ import pandas as pd
 
 from numpyro_models.errors import InputError
 from numpyro_models.io.formula import Design, build_design, variables
-from numpyro_models.io.selection import kind_of_grouping
 from numpyro_models.io.tables import Columns, Table
+from numpyro_models.io.tables.selection import kind_of_grouping
 from numpyro_models.io.text import counted, fold, listing
 
 MAX_TERMS = 30

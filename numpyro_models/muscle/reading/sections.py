@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from numpyro_models.io.numbers import parse_number
-from numpyro_models.io.selection import kind_of_grouping
 from numpyro_models.io.tables import Table
+from numpyro_models.io.tables.selection import kind_of_grouping
 from numpyro_models.io.text import listing
 from numpyro_models.muscle.geometry import members
 

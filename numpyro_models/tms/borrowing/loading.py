@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from numpyro_models.errors import InputError
 from numpyro_models.io.formula import variables
 from numpyro_models.io.provenance import Provenance
-from numpyro_models.io.selection import Where
 from numpyro_models.io.tables import Table, TableSource
+from numpyro_models.io.tables.selection import Where
 from numpyro_models.io.text import listing
 from numpyro_models.options import Flag, takes_options
 from numpyro_models.spatial.knots import union

@@ -18,6 +18,7 @@ from numpyro_models.inference import (
     takes_options,
 )
 from numpyro_models.inference.kernels.kernel import Sites
+from numpyro_models.inference.spec import never
 from numpyro_models.tms.borrowing import analysis, prediction, report
 from numpyro_models.tms.borrowing.data import Data
 from numpyro_models.tms.borrowing.loading import load, revised
@@ -119,6 +120,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     outcome="response",
     outcome_dims=("pulse",),
     observations=OBSERVATIONS,
+    suits_gpu=never,
     approximations=("laplace", "svi"),
 )
 

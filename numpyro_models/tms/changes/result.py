@@ -125,8 +125,7 @@ class Change:
         with run_folder.locked(folder):
             check_free(folder, overwrite)
             for name, table in zip(OUTPUTS[1:3], (self.table(), self.map_table()), strict=True):
-                with store.atomic(folder / name) as partial:
-                    write_csv(table, partial)
+                write_csv(table, folder / name)
             with store.atomic(folder / run_folder.REPORT) as partial:
                 partial.write_text(page, encoding="utf-8")
             store.write_json(folder / OUTPUTS[0], self.to_dict())

@@ -36,7 +36,7 @@ def sections(fit: Fit[Data]) -> list[Section]:
     return [
         hotspot_section(analysis.surface(fit), threshold, active, provenance=fit.data.provenance),
         Section("Data and model", [describe(fit.data), picture]),
-        _parameter_section(fit),
+        parameter_section(fit),
         criteria_section(pulses, criteria(fit), residuals(fit)),
     ]
 
@@ -69,7 +69,8 @@ def parameter_table(fit: Fit[Data]) -> pd.DataFrame:
     )
 
 
-def _parameter_section(fit: Fit[Data]) -> Section:
+def parameter_section(fit: Fit[Data]) -> Section:
+    """The hyperparameters and the fixed effects, in a table and in pictures."""
     data, blocks = fit.data, list[str | Picture | pd.DataFrame]()
     if "range" in fit.posterior:
         low, middle, high = np.quantile(fit.draws("range"), [0.025, 0.5, 0.975])

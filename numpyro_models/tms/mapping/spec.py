@@ -17,6 +17,7 @@ from numpyro_models.inference import (
 )
 from numpyro_models.inference.padding import Revision
 from numpyro_models.inference.running.approximate import DEFAULTS
+from numpyro_models.inference.spec import never
 from numpyro_models.tms.mapping import analysis, prediction, report
 from numpyro_models.tms.mapping.data import Data
 from numpyro_models.tms.mapping.loading import load, revised
@@ -109,6 +110,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     outcome="response",
     outcome_dims=("pulse",),
     observations=OBSERVATIONS,
+    suits_gpu=never,
     samplers=("auto", "nuts", "laplace"),
     approximations=("svi",),
 )

@@ -9,10 +9,10 @@ import pandas as pd
 
 from numpyro_models.errors import InputError
 from numpyro_models.io.formula import column_kinds, variables
-from numpyro_models.io.headers import as_position
 from numpyro_models.io.provenance import Provenance
-from numpyro_models.io.selection import Where
 from numpyro_models.io.tables import Columns, Table, TableSource
+from numpyro_models.io.tables.headers import as_position
+from numpyro_models.io.tables.selection import Where
 from numpyro_models.io.text import counted
 from numpyro_models.options import Flag, takes_options
 from numpyro_models.tms.data import MAX_PULSES, Pulses

@@ -15,11 +15,11 @@ import pandas as pd
 
 from numpyro_models.errors import InputError
 from numpyro_models.io import brainsight, cells
-from numpyro_models.io.headers import SEARCHED_ROWS, heading_of
 from numpyro_models.io.numbers import is_number
 from numpyro_models.io.provenance import Provenance
-from numpyro_models.io.selection import Where, parse_where
 from numpyro_models.io.tables import Columns, Table, TableSource, read_table, table_from_rows
+from numpyro_models.io.tables.headers import SEARCHED_ROWS, heading_of
+from numpyro_models.io.tables.selection import Where, parse_where
 from numpyro_models.io.text import counted, listing
 
 ROLES = ("x", "y", "z", "mep", "target", "replicate", "subject")
@@ -53,14 +53,14 @@ def read_recording(
     provenance = provenance or Provenance()
     expect = [*ROLES, *_ALIASES.values(), *(columns or {}).values(), *parse_where(where or {})]
     to_table = partial(_from_rows, expect=expect, no_header=no_header, provenance=provenance)
-    if not isinstance(source, pd.DataFrame):
+    if not isinstance(source, pd.DataFrame | Table):
         path = cells.table_path(source)
         provenance.add_file(path)
         if cells.is_workbook(path):
             return _from_workbook(path, sheet, expect, to_table, provenance).select(where)
     if sheet is not None:
         raise InputError("--sheet is for workbooks, and this table is not one. Leave it out.")
-    if isinstance(source, pd.DataFrame):
+    if isinstance(source, pd.DataFrame | Table):
         return _gather_waveforms(read_table(source, provenance=provenance, where=where))
     text = cells.read_text(path, provenance)
     export = brainsight.split_export(text)

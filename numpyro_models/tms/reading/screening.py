@@ -11,9 +11,9 @@ import numpy as np
 from scipy.cluster import hierarchy
 from scipy.spatial import KDTree
 
-from numpyro_models.io.headers import heading_of
-from numpyro_models.io.selection import kind_of_grouping
 from numpyro_models.io.tables import Table
+from numpyro_models.io.tables.headers import heading_of
+from numpyro_models.io.tables.selection import kind_of_grouping
 from numpyro_models.io.text import counted, listing
 from numpyro_models.tms.data import Pulses
 from numpyro_models.tms.geometry import Plane

@@ -21,6 +21,7 @@ from numpyro_models.inference import (
     takes_options,
 )
 from numpyro_models.inference.padding import Revision
+from numpyro_models.inference.spec import never
 from numpyro_models.io import store
 from numpyro_models.io.text import write_csv
 from numpyro_models.tms.headline import headlines
@@ -94,8 +95,7 @@ def _write_outputs(fit: Fit[Data], folder: Path) -> None:
         analysis.replicates(fit).reset_index(),
     )
     for name, table in zip(TABLES, tables, strict=True):
-        with store.atomic(folder / name) as partial_file:
-            write_csv(table, partial_file)
+        write_csv(table, folder / name)
 
 
 SPEC: ModelSpec[Data] = ModelSpec(
@@ -117,6 +117,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     outcome="response",
     outcome_dims=("pulse",),
     observations=OBSERVATIONS,
+    suits_gpu=never,
 )
 
 

@@ -50,8 +50,8 @@ class Latent:
         if data.field == "spde":
             order, width = _band(data.mesh, search=pad)
             if pad:
-                order = np.r_[order, len(order) : next_multiple(len(order), 6 * PANEL)]
-                width = next_multiple(width, 16)
+                order = np.r_[order, len(order) : next_multiple(len(order), 21 * PANEL)]
+                width = next_multiple(width, 52)  # twice that holds a default mesh
             self.layout = Layout.of(len(order), width, sum(sizes.values()))
             self._places = {"field": order}
             self._mesh_terms = _mesh_terms(data.mesh, order, self.layout)

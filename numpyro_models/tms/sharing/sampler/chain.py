@@ -53,7 +53,9 @@ class State(NamedTuple):
     response: Array
 
 
-def build(data: Data, priors: Priors | None = None, *, start: str = "either", pad: bool = False) -> Sampler:
+def build(
+    data: Data, priors: Priors | None = None, *, start: str = "either", pad: bool = False
+) -> Sampler:
     """The sampler for these data. `start` is one of `STARTS`; for `pad`, see `Problem.of`."""
     problem = Problem.of(data, priors or Priors(), pad)
     return Sampler(

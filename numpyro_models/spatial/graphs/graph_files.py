@@ -9,7 +9,7 @@ import numpy as np
 from numpyro_models.errors import InputError
 from numpyro_models.io import cells
 from numpyro_models.io.provenance import Provenance
-from numpyro_models.spatial.identifiers import NeighbourLists, find
+from numpyro_models.spatial.graphs.identifiers import NeighbourLists, find
 
 _FORMATS = "Graph.from_file reads GAL, INLA graph and WinBUGS adjacency files."
 

@@ -9,7 +9,7 @@ import shapely
 from shapely.geometry import shape as from_geojson
 
 from numpyro_models.errors import InputError
-from numpyro_models.spatial.identifiers import distinct_ids, listed
+from numpyro_models.spatial.graphs.identifiers import distinct_ids, listed
 from numpyro_models.spatial.points import as_points
 from numpyro_models.spatial.sphere import on_plane
 
