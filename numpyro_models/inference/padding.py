@@ -28,7 +28,7 @@ def next_multiple(size: int, step: int) -> int:
 
 
 def room_for(size: int, per_doubling: int = 4, least_step: int = 8) -> int:
-    """The next of a few sizes: `per_doubling` evenly spaced ones from each power of 2 to the next."""
+    """The next of a few sizes: `per_doubling` evenly spaced ones between powers of 2."""
     power = 2 ** max(int(size).bit_length() - 1, 0)
     return next_multiple(size, max(power // per_doubling, least_step))
 

@@ -21,6 +21,7 @@ from numpyro_models.lesion.effects import contrast as contrast
 from numpyro_models.lesion.effects import effect as effect
 from numpyro_models.lesion.findings import robust
 from numpyro_models.lesion.findings.terms import contrast_weights as contrast_weights
+from numpyro_models.lesion.inputs.bits import Lesions
 from numpyro_models.lesion.predictor import elementwise, voxel_blocks
 from numpyro_models.lesion.predictor import predictor as predictor
 
@@ -115,7 +116,7 @@ def _log_likelihoods(eta: jax.Array, lesions: jax.Array) -> tuple[jax.Array]:
     return (probit.log_cdf(jnp.where(lesions, eta, -eta)),)
 
 
-def predictive_log_likelihood(fit: Fit[Data], x: np.ndarray, lesions: np.ndarray) -> np.ndarray:
+def predictive_log_likelihood(fit: Fit[Data], x: np.ndarray, lesions: Lesions) -> np.ndarray:
     """Each map's log probability, (rows,), taking each voxel's posterior predictive on its own.
 
     `x` holds standardised design rows, and `lesions` their maps as booleans (rows, voxels).

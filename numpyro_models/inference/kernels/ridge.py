@@ -1,9 +1,9 @@
 """Coordinates that straighten a posterior along one slow parameter, such as a Matérn range.
 
-Such a parameter has a long tail, and the others follow it along a curved ridge, so no Gaussian fits.
-Here the ridge is traced once, as the mode of the others at several values of the slow one. The new
-coordinates are a score t, whose distribution is near a standard normal, and the others' offsets
-from the ridge at t. That map is triangular, so its Jacobian is one derivative.
+Such a parameter has a long tail, and the others follow it along a curved ridge, so no Gaussian
+fits. Here the ridge is traced once, as the mode of the others at several values of the slow one.
+The new coordinates are a score t, whose distribution is near a standard normal, and the others'
+offsets from the ridge at t. That map is triangular, so its Jacobian is one derivative.
 """
 
 from collections.abc import Callable

@@ -17,12 +17,12 @@ class Scaling(NamedTuple):
     """A chain moves in coordinates z, for which the given ones are `centre + scale * z`.
 
     Attributes:
-        count: How many draws the moments stand for.
+        draws: How many draws the moments stand for.
         means: Of the given coordinates and of the energy's gradient in them, (2, coordinates).
         variances: Likewise.
     """
 
-    count: Array
+    draws: Array
     means: Array
     variances: Array
 
@@ -43,10 +43,10 @@ class Scaling(NamedTuple):
     def after(self, z: Array, gradient: Array) -> tuple["Scaling", Array, Array]:
         """The scaling with one more draw, and that draw's z and gradient under it."""
         given = jnp.stack([self.centre + self.scale * z, gradient / self.scale])
-        share = 1 / (self.count + 1)
+        share = 1 / (self.draws + 1)
         apart = given - self.means
         new = Scaling(
-            jnp.minimum(self.count + 1, _MEMORY),
+            jnp.minimum(self.draws + 1, _MEMORY),
             self.means + share * apart,
             (1 - share) * (self.variances + share * apart**2),
         )

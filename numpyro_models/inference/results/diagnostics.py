@@ -21,8 +21,8 @@ WATCHED = 6  # scalars that a running fit checks before all the others
 def limits(ess: int, is_minor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The greatest R-hat and the least bulk ESS of each scalar, in a fit that aims at `ess`.
 
-    At 400 they are Vehtari et al.'s (2021) 1.01 and 400, and for `Target.minor` 1.05 and 100. Chance
-    alone raises R-hat as the ESS falls, so a lower aim loosens its limit, up to 1.05 and 1.1.
+    At 400 they are Vehtari et al.'s (2021) 1.01 and 400, and for `Target.minor` 1.05 and 100.
+    Chance alone raises R-hat as the ESS falls, so a lower aim loosens its limit, to 1.05 and 1.1.
     """
     looser = ESS / min(ess, ESS)
     max_r_hat = np.where(is_minor, min(1 + 0.05 * looser, 1.1), min(1 + 0.01 * looser, 1.05))
@@ -133,8 +133,8 @@ def convergence_warnings(
     if len(apart := moving["r_hat"][moving["r_hat"] > max_r_hat]):
         found.append(
             f"Not converged: R-hat is too high for {counted(len(apart), 'parameter')}, up to "
-            f"{apart.max():.3f} for {apart.idxmax()} (the aim is {max_r_hat.min():.3g}). The chains "
-            f"still disagree, so means and intervals may be off. {longer}"
+            f"{apart.max():.3f} for {apart.idxmax()} (the aim is {max_r_hat.min():.3g}). "
+            f"The chains still disagree, so means and intervals may be off. {longer}"
             + (" A longer warm-up may be needed too." if apart.max() > 1.1 else "")
         )
     if len(few := moving["ess_bulk"][moving["ess_bulk"] < min_ess]):

@@ -7,13 +7,14 @@ from sklearn.linear_model import LogisticRegression
 from numpyro_models.lesion.classifiers.calibration import Calibration, balanced_weights
 from numpyro_models.lesion.classifiers.folds import inner_folds
 from numpyro_models.lesion.data import Data
+from numpyro_models.lesion.inputs.bits import Lesions
 
 # Prior variances of the log odds of a typical map, which are scikit-learn's C on `_components`.
 _VARIANCES = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 _BLOCK = 8192  # voxels turned into floats at a time
 
 
-def logistic_scores(train: Data, frame: pd.DataFrame, lesions: np.ndarray) -> np.ndarray:
+def logistic_scores(train: Data, frame: pd.DataFrame, lesions: Lesions) -> np.ndarray:
     """Calibrated log probabilities (groups, new rows), from the maps alone and equal priors.
 
     The penalty is the one with the least log loss in folds of the training rows. The calibration
@@ -45,7 +46,7 @@ def _log_probabilities(model: LogisticRegression, x: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(model.predict_proba(x), 1e-300)).T
 
 
-def _components(known: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _components(known: Lesions, new: Lesions) -> tuple[np.ndarray, np.ndarray]:
     """Both sets of maps (rows, voxels) on the known maps' principal axes, at unit mean length.
 
     A ridge solution lies in the span of the known maps, so the regression on all these axes is

@@ -97,7 +97,7 @@ def step(key: jax.Array, board: Board, priors: Priors, state: State) -> State:
 
 
 def _check(board: Board, state: State) -> State:
-    """Check the condensed likelihood if that is due, and renew what is cached if a block changes."""
+    """Check the condensed likelihood if that is due, and renew the cache if a block changes."""
     before = state.checks
     assert before is not None
     after = jax.lax.cond(

@@ -152,7 +152,7 @@ def tune(
 
 
 def _information(board: Board, state: Parameters, left: jax.Array, f: jax.Array) -> jax.Array:
-    """The information of a probit regression on w and on each column of x @ left times each of f."""
+    """The information of a probit regression on w, and on x @ left's columns times each of f."""
     terms, size = len(left), f.shape[2]
     # A last column of ones goes with a last row w.
     to_columns = jnp.vstack([left.T, np.float32(board.data.constant)])

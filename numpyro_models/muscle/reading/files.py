@@ -69,7 +69,7 @@ def _as_list(sources: TableSource | Sequence[TableSource]) -> list[TableSource]:
 def _section_names(sources: list[TableSource]) -> list[str]:
     """Files' names without the ending, or with their folders if need be. DataFrames are counted."""
     paths = [
-        Path(str(number)) if isinstance(source, pd.DataFrame) else Path(source).resolve()
+        Path(source).resolve() if isinstance(source, str | os.PathLike) else Path(str(number))
         for number, source in enumerate(sources, 1)
     ]
     if (again := pd.Index(paths).duplicated()).any():

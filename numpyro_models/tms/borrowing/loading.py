@@ -148,7 +148,7 @@ def revised(
 
 def _named(history: Histories) -> dict[str, TableSource]:
     """A file is called by its stem, and a DataFrame by its number."""
-    if isinstance(history, str | os.PathLike | pd.DataFrame):
+    if isinstance(history, str | os.PathLike | pd.DataFrame | Table):
         history = [history]
     if isinstance(history, Mapping):
         named = {str(name): source for name, source in history.items()}
