@@ -6,6 +6,7 @@ from typing import Annotated
 from jax import Array
 from numpyro import handlers
 from numpyro.infer import NUTS
+from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_models.curves.data import Data
 from numpyro_models.curves.model import check_options, draw_parameters
@@ -17,6 +18,7 @@ from numpyro_models.curves.sampler.coefficients import draw_coefficients
 from numpyro_models.curves.sampler.collapsed import collapsed_model, probit_model
 from numpyro_models.curves.sampler.design import design_of
 from numpyro_models.inference import Settings, Target
+from numpyro_models.inference.kernels.blocks import two_block_kernel
 from numpyro_models.inference.kernels.laplace import laplace_kernel
 from numpyro_models.inference.padding import Revision
 from numpyro_models.options import Flag
@@ -63,13 +65,18 @@ def target(
     if data.has_units and not independent and not per_group and revision > 1:
         slow = "range_score" if rescaled else "relative_range"
     nuts = sampler == "nuts"
+    kernel: MCMCKernel
+    if nuts:
+        kernel = NUTS(program, dense_mass=True)
+    elif rescaled:
+        kernel = two_block_kernel(program, "units", rescaling.is_above_units, slow)
+    else:
+        kernel = laplace_kernel(program, slow=slow, rescale=revision > 1)
     # A large data set makes each draw costly, but also the posterior more nearly normal.
     costly = not independent and sum(len(units) ** 3 for units in data.members) > 1e6
-    warmup, draws = (60, 500) if costly else (120, 1000)
+    warmup, draws = (60, 500) if costly else (80, 1000)
     return Target(
-        NUTS(program, dense_mass=True)
-        if nuts
-        else laplace_kernel(program, slow=slow, rescale=revision > 1),
+        kernel,
         (data, priors),
         {"independent": independent, "per_group": per_group, "covariance": covariance},
         observe=observe,

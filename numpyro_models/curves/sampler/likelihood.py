@@ -39,9 +39,11 @@ class Conditional(NamedTuple):
         return self.factor @ in_batches(solve_one, self.cholesky, columns, size=size, columns=width)
 
 
-def log_likelihood(design: Design, parameters: Parameters) -> Array:
-    """The log density of the standardised response."""
-    log_det, gram = integrate_units(design, parameters)
+def log_likelihood(
+    design: Design, parameters: Parameters, units: tuple[Array, Array] | None = None
+) -> Array:
+    """The log density of the standardised response, from `integrate_units` if that is given."""
+    log_det, gram = units or integrate_units(design, parameters)
     conditionals, squares = integrate_above(design, parameters, gram)
     log_det += sum(log_determinant(stage.cholesky).sum() for stage in conditionals)
     return -(log_det + squares) / 2
@@ -173,5 +175,13 @@ def _integrate_clusters_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tup
     mixed_units = jnp.einsum("cij,cbjk->cbik", correlation, weights)
     moved = jnp.einsum("cij,cajk->caik", correlation_dot, mixed_terms)
     moved += jnp.einsum("ab,cbik->caik", ratio_dot, mixed_units)
-    gram_dot = -jnp.einsum("caik,cail->ckl", weights, moved)
+    gram_dot = -_by_columns(weights).mT @ _by_columns(moved)
     return (solution.log_det, solution.gram), (log_det_dot, gram_dot)
+
+
+def _by_columns(values: Array) -> Array:
+    """From (clusters, terms, size, columns) to a matrix for each cluster.
+
+    The barrier keeps XLA from merging this into the next product, which it cannot tile for a GPU.
+    """
+    return jax.lax.optimization_barrier(values.reshape(len(values), -1, values.shape[3]))

@@ -22,17 +22,26 @@ from scipy.spatial.distance import squareform
 
 from numpyro_models.curves.covariance import SPREAD_TERMS
 from numpyro_models.curves.data import Data
-from numpyro_models.curves.model import free_terms
+from numpyro_models.curves.model import draw_parameters, free_terms
 from numpyro_models.curves.priors import Priors
-from numpyro_models.curves.sampler.collapsed import collapsed_model
+from numpyro_models.curves.sampler.design import design_of
+from numpyro_models.curves.sampler.likelihood import integrate_units, log_likelihood
 from numpyro_models.distributions import matern
 from numpyro_models.distributions.base import cached
 
 _GAPS = 8  # distances that stand for all those between nearest neighbours
 
 
-def rescaled_model(data: Data, priors: Priors, **options: Any) -> None:
-    """For correlated units. The options are those of `collapsed_model`, and all are needed."""
+def is_above_units(site: str) -> bool:
+    """Whether a latent site of `rescaled_model` has no part in integrating the units out."""
+    return site.startswith(("group_", "subject_", "individual_", "spread_"))
+
+
+def rescaled_model(data: Data, priors: Priors, units: Any = None, **options: Any) -> None:
+    """For correlated units. The options are those of `collapsed_model`, and all are needed.
+
+    The site `units` is the costly result of `integrate_units`, unless that is given.
+    """
     spline = data.splines[2]
     size = free_terms(spline, options["covariance"])
     count = size * (size + 1) // 2 + (size < spline.size)
@@ -45,7 +54,11 @@ def rescaled_model(data: Data, priors: Priors, **options: Any) -> None:
         new["spread_score"] = numpyro.sample("spread_score", flat)
     sites, log_jacobian = original_sites(data, priors, options["covariance"], new)
     numpyro.factor("jacobian", log_jacobian)
-    handlers.condition(collapsed_model, sites)(data, priors, **options)
+    parameters = handlers.condition(draw_parameters, sites)(data, priors, **options)
+    design = design_of(data, False)
+    if units is None:
+        units = numpyro.deterministic("units", integrate_units(design, parameters))  # type: ignore[arg-type]
+    numpyro.factor("likelihood", log_likelihood(design, parameters, units))
 
 
 def original_sites(
