@@ -63,7 +63,7 @@ class Density:
     ) -> "Density":
         """The posterior of the program `model(*args, **kwargs)`.
 
-        `summary` names a costly deterministic site, whose value the program also takes as a keyword.
+        `summary` names a costly deterministic site, which the program also takes as a keyword.
         """
 
         def unconstrained_start() -> Sites:
