@@ -173,7 +173,9 @@ def _priors_panel() -> ui.AccordionPanel:
 def _run_panel() -> ui.AccordionPanel:
     return ui.accordion_panel(
         "Run",
-        ui.input_numeric("draws", "Draws per chain", 750, min=MIN_DRAWS, max=MAX_DRAWS),
+        ui.input_numeric(
+            "draws", "Draws per chain (empty: until converged)", None, min=MIN_DRAWS, max=MAX_DRAWS
+        ),
         ui.input_numeric("seed", "Seed", 0, min=0),
         ui.input_numeric("active", "Amplitude of the active area (µV)", ACTIVE),
     )

@@ -184,12 +184,13 @@ def _serve_fitting(input: Inputs, state: Session) -> None:
     def start_fit() -> None:
         if fitting.status() == "running":
             return
-        source = state.source()
+        source, draws = state.source(), input.draws()
         if source is None:
             state.problem.set("Upload a file first, or use the simulated sample.")
-        elif not layout.MIN_DRAWS <= (input.draws() or 0) <= layout.MAX_DRAWS:
+        elif draws is not None and not layout.MIN_DRAWS <= draws <= layout.MAX_DRAWS:
             state.problem.set(
-                f"Ask for {layout.MIN_DRAWS} to {layout.MAX_DRAWS:,} draws per chain."
+                f"Ask for {layout.MIN_DRAWS} to {layout.MAX_DRAWS:,} draws per chain, "
+                "or leave the number empty."
             )
         else:
             state.problem.set("")
