@@ -94,11 +94,13 @@ class Data:
 
     @property
     def description(self) -> str:
+        """The numbers of groups, subjects, units and measurements, in words."""
         sizes = len(self.groups), len(self.subjects), len(self.units), len(self.value)
         return ", ".join(map(counted, sizes, (*LEVELS, "measurement")))
 
     @cached_property
     def groups(self) -> list[str]:
+        """The groups' labels, in the order of the data."""
         return list(dict.fromkeys(self.units["group"]))
 
     @cached_property
@@ -108,10 +110,12 @@ class Data:
 
     @cached_property
     def subject_of_unit(self) -> np.ndarray:
+        """Each unit's row in `subjects`."""
         return self.units.groupby(["group", "subject"], sort=False).ngroup().to_numpy()
 
     @cached_property
     def group_of_subject(self) -> np.ndarray:
+        """Each subject's position in `groups`."""
         return pd.factorize(self.subjects["group"])[0]
 
     @cached_property
@@ -152,6 +156,7 @@ class Data:
 
     @property
     def standardised(self) -> np.ndarray:
+        """The `response` less `centre`, divided by `scale`."""
         return (self.response - self.centre) / self.scale
 
     def to_values(self, response: np.ndarray) -> np.ndarray:

@@ -35,6 +35,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     suits_gpu=never,
     concerns=concerns,
 )
+"""The curves model as the runner, the command line and the cluster know it."""
 
 
 @takes_options(target, RunOptions)

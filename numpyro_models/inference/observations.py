@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 DataT = TypeVar("DataT")
 
-# Each variable of the posterior, with a leading axis of draws.
 Draws: TypeAlias = Mapping[str, np.ndarray]
+"""Each variable of the posterior, with a leading axis of draws."""
 
 
 @dataclass(frozen=True, eq=False)

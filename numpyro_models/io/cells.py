@@ -18,8 +18,9 @@ MAX_BYTES = 500 * 2**20
 Rows = list[tuple[int, list[str]]]  # (line number, cells); empty rows are left out
 
 MISSING = frozenset({"", "n/a", "#n/a", "(null)", "null", "<na>", "nan"})
-# These could be somebody's initials or a real category, so they are missing only among numbers.
+"""The cells that count as missing in any column, in lower case."""
 MISSING_NUMBER = MISSING | {"na", "none", ".", "-", "--", "?", "\u2013", "\u2014"}
+"""The cells that are missing among numbers. Elsewhere some could be initials or a category."""
 
 _TAKEN = "Give a table with a row per record: CSV or other delimited text, xls, xlsx or ods"
 _OTHER_FORMATS = {

@@ -201,7 +201,6 @@ def _conclude(
     return str(result)
 
 
-# The same cross-validation, for a batch that runs each fold's chains as jobs.
 FOLDS = CrossValidation(
     load_options={"fit_groups": True},
     run_options=REFIT,
@@ -210,3 +209,4 @@ FOLDS = CrossValidation(
     conclude=_conclude,
     last_file=RESULT,
 )
+"""The cross-validation of `classify`, for a batch that runs each fold's chains as jobs."""

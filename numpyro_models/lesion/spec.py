@@ -192,3 +192,4 @@ SPEC: ModelSpec[Data] = ModelSpec(
     suits_gpu=lambda data: data.lesions.size >= MIN_GPU_OUTCOMES,
     summary_columns=_robust_columns,
 )
+"""The lesion model as the runner, the command line and the cluster know it."""

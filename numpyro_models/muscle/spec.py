@@ -114,6 +114,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     concerns=checking.misfit,
     measures=_measures,
 )
+"""The muscle model as the runner, the command line and the cluster know it."""
 
 
 @takes_options(target, RunOptions)

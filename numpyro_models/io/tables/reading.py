@@ -16,6 +16,7 @@ from numpyro_models.io.tables.table import Table, is_geographic
 from numpyro_models.io.text import composed, counted, listing
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Table
+"""A table as the loaders take it: the path of a file, a DataFrame, or a `Table`."""
 
 
 def read_table(

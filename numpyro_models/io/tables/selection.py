@@ -10,6 +10,7 @@ from numpyro_models.io.numbers import parse_number
 from numpyro_models.io.text import composed, fold, listing
 
 Where: TypeAlias = Mapping[Any, Any] | str | Sequence[str]
+"""The rows to keep: 'COLUMN=VALUE', several of those, or each column's value or values."""
 
 # What a column tells apart, by a word in its heading.
 _KINDS = {

@@ -19,7 +19,8 @@ from numpyro_models.io.tables import headers, selection
 from numpyro_models.io.tables.selection import Where
 from numpyro_models.io.text import composed, counted, fold, listing, outline
 
-Columns: TypeAlias = Mapping[str, str | int]  # for each role, a name or a position from 1
+Columns: TypeAlias = Mapping[str, str | int]
+"""The column of each role, as a name or a position from 1."""
 
 _LISTED_ROWS = 50
 

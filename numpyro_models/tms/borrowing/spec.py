@@ -123,6 +123,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     suits_gpu=never,
     approximations=("laplace", "svi"),
 )
+"""The borrowing model as the runner, the command line and the cluster know it."""
 
 
 @takes_options(target, revised, RunOptions)

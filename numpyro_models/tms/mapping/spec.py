@@ -114,6 +114,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     samplers=("auto", "nuts", "laplace"),
     approximations=("svi",),
 )
+"""The TMS mapping model as the runner, the command line and the cluster know it."""
 
 
 @takes_options(target, revised, RunOptions)

@@ -119,6 +119,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     observations=OBSERVATIONS,
     suits_gpu=never,
 )
+"""The sharing model as the runner, the command line and the cluster know it."""
 
 
 @takes_options(target, revised, RunOptions)
