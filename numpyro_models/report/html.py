@@ -15,6 +15,8 @@ from numpyro_models.report.figures import png
 
 
 class Picture(NamedTuple):
+    """A figure with its caption, for a `Section` of a report."""
+
     figure: Figure
     caption: str
 
