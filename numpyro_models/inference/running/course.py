@@ -104,7 +104,7 @@ class Course:
     def _reach(self, mark: int, report: Callable[[], None]) -> bool:
         """Advance all chains to the mark, or as far as the time allows. Says if they got there."""
         deadline = self.started + (self.stopping.max_seconds or math.inf)
-        if not self._furthest:
+        if not all(chain.kept for chain in self.chains):
             advance_all(self.chains, self.workers, mark, report, deadline)
             if not all(chain.kept for chain in self.chains):
                 if self.chains[0].folder:
