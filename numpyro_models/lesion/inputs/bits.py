@@ -45,7 +45,10 @@ class Bits(NDArrayOperatorsMixin):
         return len(self.packed)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        rows, *rest = key if isinstance(key, tuple) else (key,)
+        parts = key if isinstance(key, tuple) else (key,)
+        if len(parts) not in (1, 2) or not all(map(_is_for_one_axis, parts)):
+            return np.asarray(self)[key]
+        rows, *rest = parts
         if not rest:
             return np.unpackbits(self.packed[rows], axis=-1, count=self.columns).view(bool)
         if isinstance(rest[0], slice) and rest[0].step is None:
@@ -58,7 +61,7 @@ class Bits(NDArrayOperatorsMixin):
         return self.packed[rows, columns // 8] & np.uint8(128 >> columns % 8) > 0
 
     def sum(self, axis: int | None = None, **options: Any) -> Any:
-        if any(value is not None for value in options.values()):
+        if axis not in (None, 0, 1, -1, -2) or any(v is not None for v in options.values()):
             return np.asarray(self).sum(axis, **options)
         if axis in (0, -2):
             return column_counts(self, np.ones(len(self), bool))
@@ -69,7 +72,8 @@ class Bits(NDArrayOperatorsMixin):
         return self.sum(axis, **options) > 0
 
     def mean(self, axis: int | None = None, **options: Any) -> Any:
-        return self.sum(axis, **options) / (self.size if axis is None else self.shape[axis])
+        count = self.size if axis is None else np.take(self.shape, axis).prod()
+        return self.sum(axis, **options) / count
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
@@ -85,6 +89,13 @@ class Bits(NDArrayOperatorsMixin):
 
 
 Lesions: TypeAlias = np.ndarray | Bits
+
+
+def _is_for_one_axis(index: Any) -> bool:
+    """Whether a part of an index selects along just one axis, and adds none."""
+    if index is None or index is Ellipsis:
+        return False
+    return isinstance(index, slice) or np.ndim(index) == 1 or np.asarray(index).dtype != bool
 
 
 def from_packed(packed: np.ndarray, columns: int) -> Lesions:
