@@ -30,7 +30,7 @@ def new_figure(
 
 
 def literal(text: object) -> str:
-    """A user's label for matplotlib, which takes $x$ for mathematics and hides _x in legends."""
+    """A user's label for matplotlib, which takes `$x$` for a formula and hides `_x` in legends."""
     label = str(text).replace("$", r"\$")
     return f" {label}" if label.startswith("_") else label
 
