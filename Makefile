@@ -31,8 +31,9 @@ validate: $(VENV)/.installed-dev
 installation: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m installation tests/test_installation.py
 
+# mkdocstrings looks for ruff on the PATH, to lay out long signatures.
 docs: $(VENV)/.installed-dev
-	$(BIN)/python -m docs.build
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
 
 # JAX's CUDA plugin and assembler, without the gigabytes of libraries that only running would need.
 gpu-compile: $(VENV)/.installed-dev
