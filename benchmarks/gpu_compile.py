@@ -11,6 +11,7 @@ if the lesion sampler passes its limits on launches.
 import argparse
 import re
 import sys
+import time
 import warnings
 from collections import defaultdict
 from typing import Any
@@ -127,6 +128,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     use_compilation_cache()
     for model in parser.parse_args().models:
+        started = time.process_time()
         compiled, thin = compile_for_card(model)
         module = Module(compiled.as_text())
         draw = module.loop_in("ENTRY")
@@ -136,7 +138,8 @@ def main() -> None:
         moves = module.launches(iteration, taken=1) - plain if model == "lesion" else 0
         average = plain + moves / PERIOD + keeping / thin
         workspace = compiled.memory_analysis().temp_size_in_bytes / 1e6
-        show("gpu-compile", model=model, plain=plain, average=average, workspace_mb=workspace)
+        figures = {"plain": plain, "average": average, "workspace_mb": workspace}
+        show("gpu-compile", model=model, **figures, cpu_seconds=time.process_time() - started)
         if model == "lesion" and not (0 < plain < MAX_SWEEP and plain < average < MAX_ITERATION):
             sys.exit(
                 f"The limits are {MAX_SWEEP} launches a sweep, and {MAX_ITERATION} on average."

@@ -17,8 +17,14 @@ def compiler_options(platform: str) -> dict[str, Any]:
     if platform == "cpu":
         # XLA stops at 256 bits by default, even where a processor has wider vectors.
         return {"xla_cpu_prefer_vector_width": 512}
-    # Without this, a scatter adds its floats in any order, and a chain cannot be repeated.
-    return {"xla_gpu_deterministic_ops": True} if platform == "gpu" else {}
+    if platform != "gpu":
+        return {}
+    return {
+        # Without this, a scatter adds its floats in any order, and a chain cannot be repeated.
+        "xla_gpu_deterministic_ops": True,
+        # Products go to cuBLAS. XLA's own kernels for them fail to compile at some shapes.
+        "xla_gpu_enable_triton_gemm": False,
+    }
 
 
 class Hoisted:

@@ -175,13 +175,5 @@ def _integrate_clusters_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tup
     mixed_units = jnp.einsum("cij,cbjk->cbik", correlation, weights)
     moved = jnp.einsum("cij,cajk->caik", correlation_dot, mixed_terms)
     moved += jnp.einsum("ab,cbik->caik", ratio_dot, mixed_units)
-    gram_dot = -_by_columns(weights).mT @ _by_columns(moved)
+    gram_dot = -jnp.einsum("caik,cail->ckl", weights, moved)
     return (solution.log_det, solution.gram), (log_det_dot, gram_dot)
-
-
-def _by_columns(values: Array) -> Array:
-    """From (clusters, terms, size, columns) to a matrix for each cluster.
-
-    The barrier keeps XLA from merging this into the next product, which it cannot tile for a GPU.
-    """
-    return jax.lax.optimization_barrier(values.reshape(len(values), -1, values.shape[3]))
