@@ -13,7 +13,7 @@ from numpyro_models.cluster.resources import Resources
 from numpyro_models.errors import InputError
 from numpyro_models.flags import divide
 from numpyro_models.inference import Settings, Target
-from numpyro_models.inference.devices import available, check_name
+from numpyro_models.inference.devices import check_name, on_cpu
 from numpyro_models.inference.results.fit import write_inputs
 from numpyro_models.inference.running.compiled import Program
 from numpyro_models.inference.running.footprint import Footprint
@@ -31,8 +31,7 @@ def prepare(requests: Sequence[Request], resources: Resources, folder: Path) -> 
     loaded: dict[str, Any] = {}
     for request in requests:
         try:
-            # On a GPU, JAX would hold on to three quarters of the memory that the jobs need.
-            with jax.default_device(available("cpu")[0]):
+            with on_cpu():  # the jobs need the card's memory
                 entries.append(_entry(request, resources, folder, loaded))
         except InputError as error:
             raise InputError(f"{request.where}{error}") from None

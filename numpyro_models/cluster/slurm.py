@@ -8,13 +8,16 @@ import re
 import shutil
 import signal
 import subprocess
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from numpyro_models.cluster import job, sbatch
 from numpyro_models.cluster.layout import LOGS, Batch, Job
-from numpyro_models.errors import InputError
+from numpyro_models.errors import InputError, InputWarning
+from numpyro_models.io import run_folder
+from numpyro_models.io.text import counted, listing
 
 MAX_TIME_OUTS = 50  # after which a job that never gets anywhere is given up
 
@@ -68,6 +71,7 @@ def launch(batch: Batch, jobs: Sequence[Job]) -> dict[str, str]:
     executor.update_parameters(**sbatch.parameters(asked, cpus))
     folders = [str(batch.folder_of(one).resolve()) for one in jobs]
     devices = ["gpu" if asked.gpus and one.device == "auto" else one.device for one in jobs]
+    _note_idle_gpus(batch, jobs)
     kept = sbatch.environment(asked)
     try:
         with submitit.helpers.clean_env(), contextlib.redirect_stderr(io.StringIO()):
@@ -80,6 +84,25 @@ def launch(batch: Batch, jobs: Sequence[Job]) -> dict[str, str]:
             f"submit {batch.folder}` with other resources; `sinfo` lists the partitions."
         ) from None
     return {one.name: handle.job_id for one, handle in zip(jobs, submitted, strict=True)}
+
+
+def _note_idle_gpus(batch: Batch, jobs: Sequence[Job]) -> None:
+    """Name the jobs that get more GPUs than they can use, as all jobs of an array get the same."""
+
+    def used(one: Job) -> int:
+        shards = run_folder.read_info(batch.folder_of(one))["options"].get("shards", 1)
+        if one.device == "cpu":
+            return 0
+        return shards if shards > 1 else one.chains  # sharded chains run in turn
+
+    gpus = batch.resources.gpus
+    if idle := [one.name for one in jobs if used(one) < gpus]:
+        warnings.warn(
+            f"Each job gets {counted(gpus, 'GPU')}, which is more than {listing(idle, 5)} can use. "
+            "A job uses one for each chain or shard, and none with --device cpu.",
+            InputWarning,
+            stacklevel=5,
+        )
 
 
 def queue(clusters: str | None = None) -> dict[str, tuple[str, str]]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ from numpyro_models.errors import InputError
 from numpyro_models.io.text import counted
 
 AXIS = "shard"
+SMALL_GPU_BYTES = 4 * 2**30  # assumed of a card whose allocator does not tell its limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +55,28 @@ def has_gpu() -> bool:
     return jax.default_backend() == "gpu"
 
 
+def has_cpu() -> bool:
+    """Whether JAX may use the CPU, which JAX_PLATFORMS=cuda forbids."""
+    try:
+        return bool(available("cpu"))
+    except InputError:
+        return False
+
+
+def on_cpu() -> AbstractContextManager:
+    """A scope that leaves a GPU alone, where JAX's first array would take most of the memory."""
+    return jax.default_device(available("cpu")[0]) if has_cpu() else nullcontext()
+
+
 def gpu_memory() -> int | None:
     """The bytes that JAX may use on the device that is in use, or None if that is a CPU."""
     device = jax.numpy.zeros(()).devices().pop()
-    return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
+    return None if device.platform == "cpu" else memory_of(device) or SMALL_GPU_BYTES
+
+
+def memory_of(device: jax.Device) -> int | None:
+    """The bytes that JAX may use on a device, if it says. A CPU does not."""
+    return (device.memory_stats() or {}).get("bytes_limit")
 
 
 def mesh_of(shards: int) -> Mesh:
@@ -104,8 +124,8 @@ class Placement:
         found = available(device)[:chains]
         # Compiled code releases the GIL, so threads on one CPU device do run side by side. A
         # chain keeps a core busier than XLA's own threads do, and needs no setting before start-up.
-        on_cpu = found[0].platform == "cpu"
-        return cls(found, min(chains, max(cores(), len(found))) if on_cpu else len(found))
+        is_cpu = found[0].platform == "cpu"
+        return cls(found, min(chains, max(cores(), len(found))) if is_cpu else len(found))
 
     @property
     def devices(self) -> list[jax.Device]:

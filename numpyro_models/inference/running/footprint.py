@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from numpyro_models.inference.devices import Place, Placement, Split, cores, shardings
+from numpyro_models.inference.devices import Place, Placement, Split, cores, memory_of, shardings
 from numpyro_models.inference.running.compiled import Program
 from numpyro_models.inference.settings import Settings
 from numpyro_models.io import memory
@@ -98,7 +98,7 @@ class Budget:
 
     def require(self, draws: int) -> None:
         """Refuse a run for which a device or the host has no room."""
-        if most := device_limit(self._placement.devices[0]):
+        if most := memory_of(self._placement.devices[0]):
             cure = "Use fewer --chains per job, more GPUs, or for lesions --shards."
             memory.require(self._resident + self._workspace, cure, most, "memory on each device")
         memory.require(self.peak(draws), _CURE, self._limit)
@@ -106,18 +106,13 @@ class Budget:
     def fullest_placement(self) -> Placement:
         """The placement, with as many chains at a time on each GPU as have room for a workspace."""
         placement = self._placement
-        most = device_limit(placement.devices[0])
+        most = memory_of(placement.devices[0])
         if not most or isinstance(placement.places[0], Split):
             return placement
         # Any of the threads may be on the same card at once.
         with_room = int(0.8 * most - self._resident) // max(self._workspace, 1)
         workers = min(self._chains, cores(), with_room)
         return replace(placement, workers=max(workers, placement.workers))
-
-
-def device_limit(device: jax.Device) -> int | None:
-    """The bytes that JAX may use on a GPU, or None for a CPU."""
-    return (device.memory_stats() or {}).get("bytes_limit")
 
 
 def bytes_on_each(tree: Any, place: Place) -> int:

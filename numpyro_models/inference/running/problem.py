@@ -68,7 +68,8 @@ class Problem:
             return asked, None
         if earlier in ("cpu", "gpu"):
             return earlier, None
-        if self.spec and self.spec.suits_gpu and not self.spec.suits_gpu(self.data):
+        is_small = self.spec and self.spec.suits_gpu and not self.spec.suits_gpu(self.data)
+        if is_small and self.options.get("shards", 1) == 1 and devices.has_cpu():
             return "cpu", (
                 "This fit runs on the CPU, as its steps are too small to fill the GPU. To use "
                 "that anyway, give --device gpu."

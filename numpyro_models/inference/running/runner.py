@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from numpyro_models.errors import ConvergenceWarning, InputError, InputWarning, ResultWarning
-from numpyro_models.inference.devices import Placement, available
+from numpyro_models.inference.devices import Placement, available, on_cpu
 from numpyro_models.inference.results import checks, diagnostics
 from numpyro_models.inference.results.fit import (
     Fit,
@@ -140,7 +140,7 @@ def _run(
         ]
         compile_seconds = time.monotonic() - started
         course = Course(chains, placement.workers, stopping, started, budget.allows)
-        if folder and earlier is not None and stopping != Stopping.stored(earlier):
+        if folder and earlier and _has_changed(earlier, info, stopping):
             store.write_json(folder / run_folder.INFO, info | {"finished": False})
         with progress.reporter(run.get("progress", True), course.share) as report:
             info["stopping"]["reason"] = course.run(report)
@@ -190,6 +190,12 @@ def _carry_over(earlier: dict[str, Any], info: dict[str, Any]) -> None:
         )
 
 
+def _has_changed(earlier: dict[str, Any], info: dict[str, Any], stopping: Stopping) -> bool:
+    """Whether `run.json` must be written at once, in case the run is interrupted again."""
+    differs = any(earlier.get(name) != info[name] for name in ("device", "versions"))
+    return differs or stopping != Stopping.stored(earlier)
+
+
 @contextmanager
 def _begun(folder: Path, info: dict[str, Any], problem: Problem) -> Iterator[None]:
     """Write a new run's inputs around the compilation, which may yet refuse it.
@@ -228,12 +234,13 @@ def finish(fit: Fit, folder: Path | None) -> Fit:
         for message in cut_short(fit.info):
             Provenance(fit.info["notes"]).note(message)
     fit.info.update(warnings=unconverged, concerns=[], finished=True)
-    if fit.spec and fit.spec.records:
-        fit.info.update(fit.spec.records(fit))
-    concerns = checks.concerns(fit)
-    fit.info.update(warnings=[*unconverged, *concerns], concerns=concerns)
-    if folder:
-        write_results(folder, fit)
+    with nullcontext() if fit.info.get("device") == "gpu" else on_cpu():
+        if fit.spec and fit.spec.records:
+            fit.info.update(fit.spec.records(fit))
+        concerns = checks.concerns(fit)
+        fit.info.update(warnings=[*unconverged, *concerns], concerns=concerns)
+        if folder:
+            write_results(folder, fit)
     for message in fit.warnings:
         kind = ResultWarning if message in concerns else ConvergenceWarning
         warnings.warn(message, kind, stacklevel=6)
