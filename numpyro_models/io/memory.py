@@ -47,13 +47,13 @@ def gigabytes(size: float) -> str:
 def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
     """The memory limits of this process's control groups and those above, in version 1 or 2."""
     listed = root / "proc/self/cgroup"
-    for line in listed.read_text().splitlines() if listed.exists() else []:
+    for line in listed.read_text(encoding="utf-8").splitlines() if listed.exists() else []:
         _, controllers, group = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             name = "memory.limit_in_bytes" if controllers else "memory.max"
             for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
                 with contextlib.suppress(OSError, ValueError):  # absent, or 'max'
-                    yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
+                    yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_bytes())
 
 
 def _allocation() -> list[int]:

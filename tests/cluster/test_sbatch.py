@@ -5,9 +5,11 @@ import os
 import shutil
 from pathlib import Path
 
+import jax
 import pytest
 
 from numpyro_models import InputError, InputWarning, cluster
+from numpyro_models.cluster import preparation
 from numpyro_models.cluster.resources import Resources
 from tests.support.command import run
 
@@ -93,3 +95,37 @@ def test_jobs_on_another_cluster_or_out_of_sight_are_not_called_failed(batch, mo
 def test_what_a_script_could_not_hold_is_refused(resources, message):
     with pytest.raises(InputError, match=message):
         Resources(**resources)
+
+
+def on_gpus(pulses, out, gpus, **fit):
+    fit = {"model": "tms", "table": pulses, "field": "icar", **fit}
+    return [job.name for job in cluster.submit(fit, out, slurm=True, gpus=gpus)]
+
+
+@pytest.mark.filterwarnings("error:Each job gets")
+def test_a_job_gets_a_chain_for_each_gpu_and_is_prepared_on_the_cpu(batch, pulses, monkeypatch):
+    settle, seen = preparation.Problem.settle, []
+
+    def recording(*arguments):
+        seen.append(jax.config.jax_default_device)
+        return settle(*arguments)
+
+    monkeypatch.setattr(preparation.Problem, "settle", recording)
+    assert on_gpus(pulses, batch.parent / "out", 2, chains=4) == ["chains-0-1", "chains-2-3"]
+    assert seen == jax.devices("cpu")[:1]
+
+
+@pytest.mark.parametrize("fit", [{"chains": 1}, {"chains": 4, "chains_per_job": 1}])
+def test_jobs_that_would_all_leave_a_gpu_idle_are_refused(batch, pulses, fit):
+    with pytest.raises(InputError, match="1 chain would leave some of its 2 GPUs idle"):
+        on_gpus(pulses, batch.parent / "out", 2, **fit)
+    assert not (batch.parent / "script").exists()
+
+
+def test_other_jobs_that_leave_a_gpu_idle_are_named(batch, pulses):
+    with pytest.warns(InputWarning, match="2 GPUs, which is more than chain-2 can use"):
+        on_gpus(pulses, batch.parent / "odd", 2, chains=3)
+    with pytest.warns(InputWarning, match="1 GPU, which is more than chain-0 can use"):
+        on_gpus(pulses, batch.parent / "cpu", 1, chains=1, device="cpu")
+    with pytest.warns(InputWarning, match="more than map/chain-0, map/chain-1 can use"):
+        cluster.resubmit(batch, slurm=True, gpus=2)
