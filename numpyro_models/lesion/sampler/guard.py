@@ -71,7 +71,8 @@ def statistics(board: Board, guard: Guard) -> dict[str, jax.Array]:
 
 def record(sample_stats: xr.Dataset) -> dict[str, Any]:
     """The entry `likelihood` of `run.json`, from the `statistics` of all chains."""
-    if "condensed_share" not in sample_stats or not sample_stats["condensed_share"].any():
+    signs = [sample_stats.get(name, 0) for name in ("condensed_share", "likelihood_error")]
+    if not np.any(signs):
         return {"method": "full"}
     return {
         "method": "condensed",
