@@ -79,7 +79,7 @@ def test_checking_changes_no_draw_and_a_given_length_is_kept(converged):
     assert longer.posterior.sizes["draw"] == 2 * converged.draws + 1
 
 
-@pytest.mark.parametrize("share", [0.5, 0.99])
+@pytest.mark.parametrize("share", [pytest.param(0.5, marks=pytest.mark.thorough), 0.99])
 def test_an_interrupted_run_stops_where_an_unbroken_one_does(
     converged, share, tmp_path, monkeypatch
 ):
@@ -96,6 +96,7 @@ def test_an_interrupted_run_stops_where_an_unbroken_one_does(
     assert record(tmp_path)["stopping"] == converged.fit.info["stopping"]
 
 
+@pytest.mark.thorough
 def test_resuming_can_change_the_rule(converged, tmp_path):
     def resumed(**rule):
         return resume(tmp_path, target=toy(RHO), progress=False, **rule)
@@ -181,9 +182,9 @@ def test_a_converged_run_that_its_time_cuts_short_has_a_note_and_no_warning(cloc
 
 
 def test_time_that_runs_out_in_warm_up_loses_nothing(converged, clock, tmp_path):
-    with pytest.raises(InputError, match="before warm-up had ended. Allow more time"):
+    with pytest.raises(InputError, match=r"before warm-up had ended. Allow more time"):
         sample(toy(RHO), ess=400, max_time="1s", **RUN)
-    with pytest.raises(InputError, match="before warm-up had ended.*resume DIR"):
+    with pytest.raises(InputError, match=r"before warm-up had ended.*resume DIR"):
         sample(toy(RHO), ess=400, max_time="1s", out=tmp_path, **RUN)
     # The first chain now has draws and the others have none. The limit still holds.
     before = clock()
