@@ -125,6 +125,7 @@ def test_a_run_that_reaches_its_cap_warns():
     assert (fit.options["draws"], fit.info["stopping"]["reason"]) == (CAP * 60, "cap")
 
 
+@pytest.mark.thorough
 def test_a_run_goes_on_while_the_chains_disagree_on_a_streamed_field():
     target = replace(toy(0.99), unchecked=["x"], defaults=Settings(draws=5000))
     fit = sample(target, ess=400, **RUN)
@@ -194,6 +195,7 @@ def test_time_that_runs_out_in_warm_up_loses_nothing(converged, clock, tmp_path)
     assert_same_run(resume(tmp_path, target=toy(RHO), max_time="1h", progress=False), converged.fit)
 
 
+@pytest.mark.thorough
 def test_runs_of_unequal_length_are_merged_at_the_shorter_and_can_go_on(converged, tmp_path):
     other = RUN | {"chains": 2, "first_chain": 3}
     short = sample(toy(RHO), ess=50, out=tmp_path / "short", **other)
