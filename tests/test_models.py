@@ -1,8 +1,9 @@
 """What holds for every model, checked on the small simulated runs in tests/stored/.
 
 They are never to be written again: every later release has to open them as they are. Their reports
-and maps are left out, for size. Format 1 has the models of release 0.1.0. Format 2 has today's
-defaults, with censored pulses, a rho for each section, and repeated visits.
+and maps are left out, for size. Format 1 has the models of release 0.1.0. Format 2 has censored
+pulses, a rho for each section, and repeated visits. Format 3 has those data under today's samplers,
+but for lesions a cohort that is large enough for the condensed likelihood.
 """
 
 import inspect
@@ -44,7 +45,7 @@ pytestmark = [
     pytest.mark.parametrize("model", registry.MODELS),
 ]
 STORED = Path(__file__).parent / "stored"
-TRACED_FORMATS = [1, pytest.param(2, marks=pytest.mark.thorough)]
+TRACED_FORMATS = [1, *(pytest.param(n, marks=pytest.mark.thorough) for n in (2, 3))]
 OBSERVED = {
     "lesion": lambda data: data.lesions,
     "muscle": lambda data: data.mark,
@@ -73,7 +74,7 @@ def program(model, version=1):
         return Program(target, fit.options["warmup"])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_run_opens_whole(model, version):
     fit = stored(model, version)
     assert fit.info["format_version"] == version and isinstance(fit.data, fit.spec.data_type)
@@ -197,7 +198,7 @@ def test_prior_predictive_draws_vary_more_than_the_posteriors(model):
 
 
 @pytest.mark.validate
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_run_goes_on(model, version, tmp_path):
     before = stored(model, version)
     shutil.copytree(STORED / f"format-{version}" / model, tmp_path / "run")

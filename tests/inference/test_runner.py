@@ -103,7 +103,7 @@ def test_the_run_folder_and_adding_draws(tmp_path, unbroken):
     assert_same_run(resume(tmp_path, draws=700, target=toy(), progress=False), unbroken)
     assert_same_run(load_fit(tmp_path), unbroken)
     info = json.loads((tmp_path / "run.json").read_text())
-    assert (info["format_version"], info["seed"], info["options"]["draws"]) == (2, 4, 700)
+    assert (info["format_version"], info["seed"], info["options"]["draws"]) == (3, 4, 700)
     assert set(info["seconds"]) == {"compile", "warmup", "sampling"}
     assert info["chain_method"] == ("threads" if info["chains_at_once"] > 1 else "sequential")
     summary = pd.read_csv(tmp_path / "summary.csv", index_col=0)
