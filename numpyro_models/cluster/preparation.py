@@ -19,7 +19,6 @@ from numpyro_models.inference.running.compiled import Program
 from numpyro_models.inference.running.footprint import Footprint
 from numpyro_models.inference.running.problem import Problem
 from numpyro_models.io import run_folder, store
-from numpyro_models.io.text import counted
 from numpyro_models.registry import model_package
 
 MIN_BYTES = 5e8  # Python with JAX and the other libraries, before it compiles anything
@@ -89,11 +88,6 @@ def _shares(
         per_job = min(per_job or whole.chains, whole.chains)
         if whole.chains > per_job * MAX_JOBS:
             raise _too_many()
-        if resources.on_slurm and per_job * problem.options.get("shards", 1) < resources.gpus:
-            raise InputError(
-                f"A job of {counted(per_job, 'chain')} would leave some of its {resources.gpus} "
-                "GPUs idle. Ask for fewer --gpus, or more --chains and --chains-per-job."
-            )
         if per_job < whole.chains:
             run = _with_fixed_length(run, whole)
         stopping = problem.stopping(run, target, whole)

@@ -99,7 +99,8 @@ def _note_idle_gpus(batch: Batch, jobs: Sequence[Job]) -> None:
     if idle := [one.name for one in jobs if used(one) < gpus]:
         warnings.warn(
             f"Each job gets {counted(gpus, 'GPU')}, which is more than {listing(idle, 5)} can use. "
-            "A job uses one for each chain or shard, and none with --device cpu.",
+            "A job uses one for each chain or shard, and none with --device cpu. "
+            "Ask for fewer --gpus, or more --chains-per-job.",
             InputWarning,
             stacklevel=5,
         )

@@ -116,10 +116,9 @@ def test_a_job_gets_a_chain_for_each_gpu_and_is_prepared_on_the_cpu(batch, pulse
 
 
 @pytest.mark.parametrize("fit", [{"chains": 1}, {"chains": 4, "chains_per_job": 1}])
-def test_jobs_that_would_all_leave_a_gpu_idle_are_refused(batch, pulses, fit):
-    with pytest.raises(InputError, match="1 chain would leave some of its 2 GPUs idle"):
+def test_jobs_that_would_all_leave_a_gpu_idle_get_a_warning(batch, pulses, fit):
+    with pytest.warns(InputWarning, match="2 GPUs, which is more than chain-0.*Ask for fewer"):
         on_gpus(pulses, batch.parent / "out", 2, **fit)
-    assert not (batch.parent / "script").exists()
 
 
 def test_other_jobs_that_leave_a_gpu_idle_are_named(batch, pulses):
