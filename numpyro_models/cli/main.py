@@ -108,14 +108,14 @@ def predict(
     overwrite: Overwrite = False,
 ) -> None:
     """Predict for the rows of a table, from a finished run."""
-    from numpyro_models.io.tables import read_table
     from numpyro_models.io.text import check_new_file, write_csv
 
     check_new_file(out, overwrite)
     result = registry.load_fit(folder)
     if result.spec is None or result.spec.predict is None:
         raise InputError(f"The {result.info['model']} model in {folder} has no `predict`.")
-    rows = read_table(table, where=where, no_header=no_header) if where or no_header else table
+    read = result.spec.read_rows
+    rows = read(table, where=where, no_header=no_header) if where or no_header else table
     write_csv(result.spec.predict(result, rows), out)
     typer.echo(f"Wrote {out}")
 

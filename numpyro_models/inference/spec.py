@@ -12,6 +12,7 @@ import pandas as pd
 from numpyro_models.errors import InputError
 from numpyro_models.inference.observations import DataT, Observations
 from numpyro_models.inference.target import Target
+from numpyro_models.io.tables import Table, read_table
 from numpyro_models.options import UNSET, Option, flags_of, options_of
 from numpyro_models.report.html import Section
 
@@ -37,6 +38,7 @@ class ModelSpec(Generic[DataT]):
         write_outputs: `(fit, folder)`.
         options: Flags beside those that `load`, `revise` and `target` declare with a `Flag`.
         predict: `(fit, table) -> rows`, for `numpyro-models predict`.
+        read_rows: `(path, *, where, no_header)`, which reads the table for that command.
         x64: Whether to build and run the target in float64.
         program: `model(data, priors, *, observed=False, ...)`, for prior predictive draws. It gets
             those of a fit's options that it names.
@@ -85,6 +87,7 @@ class ModelSpec(Generic[DataT]):
     summary_columns: Callable[["Fit[DataT]"], pd.DataFrame] | None = None
     records: Callable[["Fit[DataT]"], Mapping[str, Any]] | None = None
     suits_gpu: Callable[[DataT], bool] | None = None
+    read_rows: Callable[..., Table] = read_table
 
     @property
     def flags(self) -> list[Option]:

@@ -47,6 +47,20 @@ def test_predict_where_gives_what_a_file_of_those_rows_gives(model, tmp_path, ca
     assert "'z'" in capsys.readouterr().err and not (tmp_path / "none.csv").exists()
 
 
+def test_predict_where_reads_a_brainsight_export(tmp_path):
+    points = four_rows("tms", tmp_path)
+    lines = ["# Version: 12", "# Sample Name\tSession Name\tLoc. X\tLoc. Y\tLoc. Z"]
+    for (number, *place), visit in zip(points.itertuples(), "abcb", strict=True):
+        lines.append("\t".join([f"Sample {number}", visit, *map(str, place)]))
+    lines += ["# Planned Landmark Name\tLoc. X\tLoc. Y\tLoc. Z", "Nasion\t0\t80\t-40"]
+    (tmp_path / "export.txt").write_text("\n".join(lines))
+    points[1::2].to_csv(tmp_path / "some.csv", index=False)
+    chosen = predicted(STORED / "tms", tmp_path / "export.txt", "--where", "Session Name=b")
+    np.testing.assert_allclose(
+        chosen["mean"], predicted(STORED / "tms", tmp_path / "some.csv")["mean"]
+    )
+
+
 @pytest.mark.thorough
 def test_predict_no_header_keeps_a_first_row_that_looks_like_one(tmp_path):
     table = tms.mapping.simulate(side=4, replicates=2).table[["x", "y", "mep"]]

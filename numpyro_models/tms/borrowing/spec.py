@@ -28,6 +28,7 @@ from numpyro_models.tms.borrowing.priors import Form, Priors, init_to_start
 from numpyro_models.tms.borrowing.sampler import chain
 from numpyro_models.tms.borrowing.simulate import write_example
 from numpyro_models.tms.options import Active, Threshold
+from numpyro_models.tms.reading.recording import read_recording
 from numpyro_models.tms.results import check_levels
 from numpyro_models.tms.surface import ACTIVE, OUTPUTS, THRESHOLD
 
@@ -116,6 +117,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     write_outputs=analysis.MAP.write,
     measures=analysis.MAP.measures,
     predict=prediction.predict,
+    read_rows=read_recording,
     program=model,
     outcome="response",
     outcome_dims=("pulse",),

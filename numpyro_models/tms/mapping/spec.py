@@ -27,6 +27,7 @@ from numpyro_models.tms.mapping.priors import Priors, coefficient_prior, hyperpr
 from numpyro_models.tms.mapping.sampler import build, build_laplace
 from numpyro_models.tms.mapping.simulate import write_example
 from numpyro_models.tms.options import Active, Threshold
+from numpyro_models.tms.reading.recording import read_recording
 from numpyro_models.tms.results import check_levels
 from numpyro_models.tms.surface import ACTIVE, OUTPUTS, THRESHOLD
 
@@ -106,6 +107,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     outputs=OUTPUTS,
     write_outputs=analysis.MAP.write,
     predict=prediction.predict,
+    read_rows=read_recording,
     program=model,
     outcome="response",
     outcome_dims=("pulse",),

@@ -26,6 +26,7 @@ from numpyro_models.io import store
 from numpyro_models.io.text import write_csv
 from numpyro_models.tms.headline import headlines
 from numpyro_models.tms.options import Active, Threshold
+from numpyro_models.tms.reading.recording import read_recording
 from numpyro_models.tms.results import check_levels
 from numpyro_models.tms.sharing import analysis, observe, prediction, report
 from numpyro_models.tms.sharing.data import Data
@@ -113,6 +114,7 @@ SPEC: ModelSpec[Data] = ModelSpec(
     outputs=(OUTPUTS[0], *TABLES),
     write_outputs=_write_outputs,
     predict=prediction.predict,
+    read_rows=read_recording,
     program=model,
     outcome="response",
     outcome_dims=("pulse",),
