@@ -150,14 +150,14 @@ def global_rows(fit: Fit) -> Any:
 
 
 def mixing(args: argparse.Namespace) -> None:
-    """ESS per second on the slowest of Sigma's diagonal, gamma and alpha, with the defaults."""
+    """ESS per second on the slowest of Sigma's diagonal, gamma and alpha, in 1,000 draws."""
     data = lesion.simulate(27, voxel_size=4).data
     if args.data:
         table = args.data / "ms_lesions" / "subjects.csv"
         data = lesion.load(table, "age + sex + edss", voxel_size=4, **real_options(args.data))
     rates = {}
     for sampler in ("auto", "gibbs"):
-        fit = lesion.fit(data, sampler=sampler, progress=False)
+        fit = lesion.fit(data, sampler=sampler, draws=1000, progress=False)
         rows, figures = global_rows(fit), efficiency(fit, fit.posterior)
         rates[sampler] = rows["ess_bulk"].min() / figures["seconds"]
         slowest = {rows["ess_bulk"].idxmin(): rows["ess_bulk"].min()}

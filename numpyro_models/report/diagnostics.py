@@ -22,9 +22,10 @@ def closing_sections(
         return [Section("The run", _run(info))]
     slowest = summary.sort_values("ess_bulk", kind="stable").head(_TABLE_ROWS)
     text = (
-        "R-hat compares the chains and should be under 1.01. The effective sample size (ESS) is "
-        "the number of independent draws that they are worth, and should be 400 or more. These are "
-        f"the {len(slowest)} slowest of {len(summary):,} parameters; summary.csv has them all."
+        "R-hat compares the chains, and the usual aim is under 1.01. The effective sample size "
+        "(ESS) is the number of independent draws that they are worth, and the usual aim is 400. "
+        f"These are the {len(slowest)} slowest of {len(summary):,} parameters; summary.csv has "
+        "them all."
     )
     stopping = info.get("stopping", {})
     if stopping.get("reason") == "converged":
