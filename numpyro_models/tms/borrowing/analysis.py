@@ -97,8 +97,9 @@ def history_concerns(data: Data, mapped: Surface, active: float) -> list[str]:
     elif share > MAX_UNSEEN:
         found.append(
             f"{share:.0%} of the active area is outside the current window, and rests on the "
-            "history alone. For the measures of the current window, use --prior scalable "
-            "--area current."
+            "history alone. That part also enters the volume and the centre of gravity, and may "
+            "widen the hotspot's region. Leave out a history that is hardly borrowed from. For the "
+            "measures of the current window, use --prior scalable --area current."
         )
     return found
 
