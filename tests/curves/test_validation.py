@@ -13,13 +13,13 @@ from jax.flatten_util import ravel_pytree
 from numpyro import handlers, optim
 from numpyro.infer import NUTS, SVI, Predictive, Trace_ELBO
 from numpyro.infer.autoguide import AutoNormal
-from numpyro.infer.util import constrain_fn, initialize_model, log_density, potential_energy
+from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 from scipy import stats
 
 from numpyro_models import InputWarning, curves
 from numpyro_models.curves.model import draw_parameters
 from numpyro_models.curves.posterior import to_variables
-from numpyro_models.curves.sampler import collapsed
+from numpyro_models.curves.sampler import collapsed, rescaling
 from numpyro_models.curves.sampler.alignment import aligned_model, original_sites
 from numpyro_models.curves.sampler.coefficients import draw_coefficients
 from numpyro_models.curves.sampler.design import design_of
@@ -88,11 +88,12 @@ def test_the_posterior_is_that_of_nuts_on_the_unintegrated_program(basis, x64):
 def test_calibration_holds_and_fails_without_the_jacobian(basis, x64):
     """The rank of each true value among draws from its data's posterior is uniform.
 
-    The Jacobian is that of the aligned coordinates, or for the smooth basis of the unbounded ones.
+    The Jacobian is that of the aligned coordinates, or for the smooth basis of the rescaled ones.
     """
     count, draws, thin = 300, 9, 6
     data, aligned = tiny(basis), basis == "truncated"
-    program = aligned_model if aligned else collapsed.probit_model
+    options = {"independent": False, "per_group": False, "covariance": "reduced"}
+    program = aligned_model if aligned else partial(rescaling.rescaled_model, **options)
     prior = Predictive(curves.model, num_samples=count)
     truth = jax.jit(lambda key: prior(key, data, FIRM, observed=False))(jax.random.PRNGKey(0))
     each = [design_of(replace(data, value=np.asarray(y)), False) for y in truth["value"]]
@@ -110,15 +111,18 @@ def test_calibration_holds_and_fails_without_the_jacobian(basis, x64):
     def posterior(key, design, jacobian):
         def changed(x):
             sites = constrain_fn(without_data, (data, FIRM), {}, unravel(x))
-            if not aligned:
-                energy = potential_energy(without_data, (data, FIRM), {}, unravel(x))
-                return sites, -energy - log_density(without_data, (data, FIRM), {}, sites)[0]
-            new, log_jacobian = original_sites(data, FIRM, sites["total"], sites["spline_share"])
+            new, log_jacobian = (
+                original_sites(data, FIRM, sites["total"], sites["spline_share"])
+                if aligned
+                else rescaling.original_sites(data, FIRM, "reduced", sites)
+            )
             return sites | new, log_jacobian
 
         def energy(x):
             # With the design as an argument, one compilation serves every data set.
-            with mock.patch.object(collapsed, "design_of", lambda *_: design):
+            with mock.patch.object(
+                collapsed if aligned else rescaling, "design_of", lambda *_: design
+            ):
                 right = potential_energy(program, (data, FIRM), {}, unravel(x))
             return right + (1 - jacobian) * changed(x)[1]
 
