@@ -92,6 +92,7 @@ def test_calibration_holds_and_fails_without_the_jacobian(basis, x64):
     """
     count, draws, thin = 300, 9, 6
     data, aligned = tiny(basis), basis == "truncated"
+    step_size = 0.7 if aligned else 0.2  # the rescaled prior is far from the Gaussian matched to it
     options = {"independent": False, "per_group": False, "covariance": "reduced"}
     program = aligned_model if aligned else partial(rescaling.rescaled_model, **options)
     prior = Predictive(curves.model, num_samples=count)
@@ -130,7 +131,9 @@ def test_calibration_holds_and_fails_without_the_jacobian(basis, x64):
 
         def advance(point, key):
             def step(i, point):
-                return laplace.transition(jax.random.fold_in(key, i + 1), point, evaluate, 0.7)[0]
+                return laplace.transition(
+                    jax.random.fold_in(key, i + 1), point, evaluate, step_size
+                )[0]
 
             point = jax.lax.fori_loop(0, thin, step, point)
             sites = changed(gaussian.mean + gaussian.factor @ point.z)[0]
