@@ -99,6 +99,17 @@ def test_the_ridge_is_a_smooth_path_through_the_modes_at_normal_scores(traced, x
     np.testing.assert_allclose([first, last], [slow**2 / 2, -slow], atol=0.1)
 
 
+def test_loose_coordinates_stay_at_the_mode_and_the_path_reaches_further(traced, x64):
+    mode = np.log(SHAPE) * np.array([np.log(SHAPE) / 2, 1, -1])
+    factor = np.linalg.cholesky(np.linalg.inv(jax.hessian(banana)(mode)))
+    loose = trace_ridge(jax.jit(jax.value_and_grad(banana)), mode, factor, 1, np.array([2]))[0]
+    ends = np.outer([-1.5, 1.5], [0, 1, 0])
+    first, slow, last = np.asarray(jax.vmap(loose.position)(ends)[0]).T
+    np.testing.assert_allclose(last, mode[2])
+    np.testing.assert_allclose(first, slow**2 / 2, atol=0.1)
+    assert np.ptp(slow) > 1.2 * np.ptp(jax.vmap(traced.position)(ends)[0][:, 1])
+
+
 def test_a_ridge_that_cannot_be_followed_is_given_up():
     def walled(x):
         return (x @ x / 2 if x[0] < 0.5 else np.nan), x

@@ -16,6 +16,7 @@ from numpyro_models.inference.kernels.kernel import Sampler, Sites, StepKernel
 from numpyro_models.inference.kernels.laplace import State, approximated, split_hmc
 
 CHEAP_TRANSITIONS = 2
+CHEAP_ACCEPTANCE = 0.95  # short steps cost little there, and long ones diverge in a funnel
 
 
 class Blocks(NamedTuple):
@@ -39,8 +40,9 @@ def two_block_kernel(
     """
 
     def build(*args: Any, **kwargs: Any) -> Sampler:
-        density, gaussian = approximated(Density.of(model, *args, summary=summary, **kwargs), slow)
+        density = Density.of(model, *args, summary=summary, **kwargs)
         cheap = np.concatenate([at for name, at in density.positions.items() if is_cheap(name)])
+        density, gaussian = approximated(density, slow, loose=cheap)
         return _sampler(density, gaussian.mean, *_axes(gaussian.factor, cheap))
 
     return StepKernel(build)
@@ -69,7 +71,8 @@ def _sampler(density: Density, mean: np.ndarray, first: np.ndarray, second: np.n
         origin = np.zeros(axes.shape[1], mean.dtype)
         own = Density(origin, energy, lambda coordinates: {"offset": axes @ coordinates})
         standard = Gaussian(origin, np.eye(len(origin), dtype=mean.dtype))
-        return split_hmc(own, standard, rescale=True, is_stale=True)
+        acceptance = CHEAP_ACCEPTANCE if axes is second else 0.85
+        return split_hmc(own, standard, acceptance, rescale=True, is_stale=True)
 
     def offset(axes: np.ndarray, state: State) -> Array:
         return block(axes).sites(state)["offset"]

@@ -113,13 +113,16 @@ class Density:
         values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T) / 2)
         return Gaussian(mode, vectors / np.sqrt(np.maximum(np.abs(values), 1e-8)))
 
-    def straightened(self, site: str) -> tuple["Density", Gaussian]:
+    def straightened(
+        self, site: str, loose: np.ndarray | None = None
+    ) -> tuple["Density", Gaussian]:
         """The density in the coordinates of `ridge.py` for a scalar site, and a Gaussian for it.
 
         If the ridge cannot be traced, they are this density and its Laplace approximation.
+        `loose` is as for `trace_ridge`.
         """
         (slow,) = self.positions[site]
-        found = trace_ridge(self.energy, *self.laplace, slow)
+        found = trace_ridge(self.energy, *self.laplace, slow, loose)
         if found is None:
             return self, self.laplace
         ridge, factor = jax.device_put(found[0]), found[1]

@@ -194,12 +194,14 @@ def laplace_kernel(
     return StepKernel(build)
 
 
-def approximated(density: Density, slow: str | None) -> tuple[Density, Gaussian]:
+def approximated(
+    density: Density, slow: str | None, loose: np.ndarray | None = None
+) -> tuple[Density, Gaussian]:
     """The density, straightened along the site `slow` if there is one, and a Gaussian near it."""
     with threadpool_limits(1, user_api="blas"):  # so that a resumed run finds the same one
         if slow is None:
             gaussian = density.matched()
         else:
-            density, gaussian = density.straightened(slow)
+            density, gaussian = density.straightened(slow, loose)
             gaussian = density.matched(2, gaussian)
     return density, Gaussian(*(part.astype(density.start.dtype) for part in gaussian))

@@ -52,7 +52,11 @@ class Ridge(NamedTuple):
 
 
 def trace_ridge(
-    energy: Callable, mode: np.ndarray, factor: np.ndarray, slow: int
+    energy: Callable,
+    mode: np.ndarray,
+    factor: np.ndarray,
+    slow: int,
+    loose: np.ndarray | None = None,
 ) -> tuple[Ridge, np.ndarray] | None:
     """The ridge, and the factor of a Gaussian around 0 in its coordinates; or None if it is lost.
 
@@ -61,6 +65,8 @@ def trace_ridge(
         mode: Where that is least.
         factor: A square root of the inverse curvature there.
         slow: The index of the slow coordinate.
+        loose: The indices of coordinates that are far from normal, as in a funnel. Their mode
+            says little of where their mass is, so the path does not follow it.
     """
     # Turned so that only its first column moves the slow coordinate.
     turned = factor @ np.linalg.qr(factor[slow, :, None], mode="complete")[0]
@@ -71,6 +77,11 @@ def trace_ridge(
     if not below or not above:
         return None
     points, rises = map(np.array, zip(*below[::-1], (mode, 0.0), *above, strict=True))
+    if loose is not None:
+        points[:, loose] = mode[loose]
+        # Their width changes along the path, which the rises do not show. A flatter profile
+        # leaves room in the tails for that.
+        rises = rises / 2
 
     fine = np.linspace(points[0, slow], points[-1, slow], 4000)
     mass = np.cumsum(np.exp(-interpolate.Akima1DInterpolator(points[:, slow], rises)(fine)))
