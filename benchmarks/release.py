@@ -10,14 +10,18 @@ import argparse
 import json
 import os
 import shlex
+import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+
+import pandas as pd
 
 from benchmarks.common import efficiency, show
 from numpyro_models import load_fit
@@ -63,31 +67,54 @@ class Side:
         seconds = self.fit(command)
         fit = load_fit(self.folder / "run")
         figures = efficiency(fit, map(str, fit.posterior))
-        return {"to_report": seconds, **figures, "warnings": len(fit.warnings)}
+        return figures | {
+            "to_report": seconds,
+            "draws": fit.options["draws"],
+            "warnings": fit.warnings,
+        }
 
 
 def commands(release: Side, today: Side, args: argparse.Namespace) -> None:
-    """Each small model's default fit of new data, once other data have filled the cache."""
+    """Each small model's default fit of new data, once other data have filled the cache.
+
+    Warm-up weighs more in a short run, so the samplers are compared in a further fit, which has as
+    many draws as the release's. The sides take turns, as a machine's speed drifts.
+    """
     for model in args.models:
-        first, second = (release.example(model, seed) for seed in (0, 1))
-        variants = [[], ["--basis", "truncated"]] if model == "curves" else [[]]
+        first, *others = (release.example(model, seed) for seed in range(1 + args.repeats))
+        same_model = ["--basis", "truncated"] if model == "curves" else []
         with ThreadPoolExecutor(1) as pool:
             filling = pool.submit(release.fit, first)
-            for flags in variants:
-                today.fit([*first, *flags])
+            today.fit(first)
+            if same_model:
+                today.fit([*first, *same_model])
             filling.result()
 
-        before = release.measure(second)
-        for flags in variants:
-            after = today.measure([*second, *flags])
-            show(
-                "release.commands",
-                model=" ".join([model, *flags]),
-                release=before,
-                today=after,
-                times_quicker=before["to_report"] / after["to_report"],
-                ess_per_second_ratio=after["ess_per_second"] / before["ess_per_second"],
-            )
+        rows = []
+        for command in others:
+            before = release.measure(command)
+            as_long = [*command, *same_model, "--draws", str(before["draws"])]
+            rows.append([before, today.measure(command), today.measure(as_long)])
+        before, after, long = (pooled(column) for column in zip(*rows, strict=True))
+        show(
+            "release.commands",
+            model=model,
+            release=before,
+            today=after,
+            today_as_long=long,
+            times_quicker=before["to_report"] / after["to_report"],
+            ess_per_second_ratio=long["ess_per_second"] / before["ess_per_second"],
+        )
+
+
+def pooled(fits: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The mean time of several fits, their effective draws per second, and all their warnings."""
+    return {
+        "to_report": statistics.mean(fit["to_report"] for fit in fits),
+        "ess": [fit["ess"] for fit in fits],
+        "ess_per_second": sum(fit["ess"] for fit in fits) / sum(fit["seconds"] for fit in fits),
+        "warnings": [warning for fit in fits for warning in fit["warnings"]],
+    }
 
 
 def probed(name: str, release: Side, today: Side, *arguments: object) -> None:
@@ -98,13 +125,22 @@ def probed(name: str, release: Side, today: Side, *arguments: object) -> None:
 
 
 def app(release: Side, today: Side, args: argparse.Namespace) -> None:
-    """The work that the app does for a second, different map."""
+    """The work that the app does for further, different maps: simulated, and those in `--data`."""
     probed("app", release, today)
+    if args.data:
+        probed("app", release, today, args.data.resolve() / "tms_northeastern/pulses.csv")
 
 
 def stroke(release: Side, today: Side, args: argparse.Namespace) -> None:
-    """An iteration on the stroke cohort, which is in `--data`."""
-    probed("stroke", release, today, args.data.resolve() / "soop_stroke/participants.tsv")
+    """An iteration on the stroke cohort, which is in `--data`, from a table that both can read."""
+    folder = args.data.resolve() / "soop_stroke"
+    table = pd.read_csv(folder / "participants.tsv", sep="\t", dtype={"age": str})
+    table["age"] = table["age"].str.rstrip("+").astype(float)
+    table["image"] = [folder / f"lesions/bwsr{name}_lesion.nii.gz" for name in table.participant_id]
+    table = table.loc[table["image"].map(Path.exists), ["image", "age", "sex", "nihss"]].dropna()
+    with TemporaryDirectory() as scratch:
+        table.to_csv(Path(scratch, "subjects.csv"), index=False)
+        probed("stroke", release, today, Path(scratch, "subjects.csv"))
 
 
 def main() -> None:
@@ -113,7 +149,8 @@ def main() -> None:
     parser.add_argument("source", type=Path)
     parser.add_argument("parts", nargs="*", default=["commands", "app"], help=" ".join(parts))
     parser.add_argument("--models", nargs="+", default=SMALL_MODELS, choices=SMALL_MODELS)
-    parser.add_argument("--data", type=Path, help="the folder that holds soop_stroke/")
+    parser.add_argument("--data", type=Path, help="it holds soop_stroke/ and tms_northeastern/")
+    parser.add_argument("--repeats", type=int, default=2, help="new data sets for each model")
     args = parser.parse_args()
     if "stroke" in args.parts and args.data is None:
         parser.error("stroke needs --data")
