@@ -38,6 +38,7 @@ class Target:
             They are then independent, and the kernel reports each one's importance `log_weight`.
         sizes: The true length of each of `dims` that the sampler pads. Draws are cut to it.
         init_strategy: Where an approximation of the program begins its search.
+        report_bytes: The memory that its results take to compute, beyond a usual report's.
     """
 
     kernel: MCMCKernel
@@ -56,3 +57,4 @@ class Target:
     approximation: str | None = None
     sizes: Mapping[str, int] = field(default_factory=dict)
     init_strategy: Callable = init_to_feasible
+    report_bytes: int = 0

@@ -113,6 +113,7 @@ def target(
         unchecked=["positive", "probability", "group_log_likelihood"],
         defaults=DEFAULTS[sampler],
         split=board.split,
+        report_bytes=influence.bytes_needed(data),
     )
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from numpyro_models import InputError, lesion
@@ -22,6 +24,8 @@ def test_a_run_that_has_room_to_sample_but_not_to_draw_its_report_is_refused(tmp
     assert sample(toy(), **run).info["estimated_bytes"] < 401_000_000
     with pytest.raises(InputError, match=r"needs about 0.85 GB of memory, and has 0.63 GB"):
         sample(toy(), out=tmp_path, **run)
+    with pytest.raises(InputError, match=r"needs about 0.95 GB"):
+        sample(replace(toy(), report_bytes=100_000_000), out=tmp_path, **run)
 
 
 @pytest.mark.parametrize(

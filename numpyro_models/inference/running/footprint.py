@@ -84,7 +84,8 @@ class Budget:
         self._resident += chains_on_each * bytes_on_each(program.advance.like[:2], place)
         workspace = self._workspace * (place.mesh.size if isinstance(place, Split) else 1)
         need = Footprint.of(program, replace(settings, draws=1), placement.workers, workspace)
-        self._with_one_draw = replace(need, report=REPORT_BYTES if report else 0)
+        for_report = REPORT_BYTES + program.target.report_bytes
+        self._with_one_draw = replace(need, report=for_report if report else 0)
         self._held, self._limit = memory.in_use(), memory.limit()
 
     def peak(self, draws: int) -> int:

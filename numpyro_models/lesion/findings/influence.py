@@ -42,9 +42,16 @@ def bytes_needed(data: Data) -> int:
     """About the most memory that the maps' covariances take while they are computed."""
     rows, voxels = data.lesions.shape
     terms = len(data.terms)
-    batch = max(min(BATCH_NUMBERS, MAX_BATCH * voxels * terms), voxels * terms)
     scores = 2 * rows * voxels if rows * voxels <= MAX_KEPT_SCORES else 0
-    return scores + 24 * voxels * terms**2 + 56 * batch
+    return scores + 24 * voxels * terms**2 + 56 * _batch_size(data) * voxels * terms
+
+
+def _batch_size(data: Data) -> int:
+    """The solves that are held at once. Many kept scores take the room of half of them."""
+    rows, voxels = data.lesions.shape
+    has_many_scores = MAX_KEPT_SCORES // 2 < rows * voxels <= MAX_KEPT_SCORES
+    numbers = BATCH_NUMBERS // 2 if has_many_scores else BATCH_NUMBERS
+    return int(np.clip(numbers // (voxels * len(data.terms)), 1, MAX_BATCH))
 
 
 class Linearised:
@@ -186,8 +193,7 @@ class Linearised:
         number = min(size, int(np.clip(SOLVE_BUDGET // unknowns, MIN_PROBES, MAX_PROBES)))
         normal = np.random.default_rng(0).standard_normal((size, number))
         probes = (np.linalg.qr(normal)[0] * np.sqrt(size / number)).astype(np.float32)
-        batch = int(np.clip(BATCH_NUMBERS // unknowns, 1, MAX_BATCH))
-        yield from np.array_split(probes, -(-number // batch), axis=1)
+        yield from np.array_split(probes, -(-number // _batch_size(self.data)), axis=1)
 
     def _combine(self, weights: np.ndarray) -> np.ndarray:
         """Sums of the rows' scores (voxels, terms, sums), for weights (rows, terms, sums)."""
