@@ -174,7 +174,11 @@ def _run_panel() -> ui.AccordionPanel:
     return ui.accordion_panel(
         "Run",
         ui.input_numeric(
-            "draws", "Draws per chain (empty: until converged)", None, min=MIN_DRAWS, max=MAX_DRAWS
+            "draws",
+            "Draws per chain (empty: until converged)",
+            None,  # type: ignore[arg-type]
+            min=MIN_DRAWS,
+            max=MAX_DRAWS,
         ),
         ui.input_numeric("seed", "Seed", 0, min=0),
         ui.input_numeric("active", "Amplitude of the active area (µV)", ACTIVE),

@@ -22,8 +22,8 @@ from numpyro_models.inference.hoisting import Hoisted
 from numpyro_models.inference.kernels.kernel import Sites
 from numpyro_models.inference.kernels.ridge import trace_ridge
 
-Energy = Callable[[Any], tuple[Any, Any]]
-"""A vector -> minus the log density there, and its gradient."""
+Energy = Callable[[Any], tuple[Any, ...]]
+"""A vector -> minus the log density there, its gradient, and perhaps a summary."""
 
 
 class Gaussian(NamedTuple):

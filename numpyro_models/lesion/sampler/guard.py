@@ -71,8 +71,8 @@ def statistics(board: Board, guard: Guard) -> dict[str, jax.Array]:
 
 def record(sample_stats: xr.Dataset) -> dict[str, Any]:
     """The entry `likelihood` of `run.json`, from the `statistics` of all chains."""
-    signs = [sample_stats.get(name, 0) for name in ("condensed_share", "likelihood_error")]
-    if not np.any(signs):
+    signs = ("condensed_share", "likelihood_error")
+    if not any(sample_stats[name].any() for name in signs if name in sample_stats):
         return {"method": "full"}
     return {
         "method": "condensed",
