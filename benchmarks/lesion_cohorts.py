@@ -17,8 +17,9 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.common import efficiency, in_new_process, peak_gb, show
-from benchmarks.lesion import FORMULA, THIN, in_turn, iterations, real_options
+from benchmarks.lesion import FORMULA, real_options
 from numpyro_models import lesion
+from numpyro_models.inference import sample
 
 STROKE_FORMULA = "age + sex + nihss"
 STROKE_OPTIONS = {
@@ -91,13 +92,23 @@ def many(args: argparse.Namespace) -> None:
     with TemporaryDirectory() as folder:
         table = write_shifted(source, 10_000, Path(folder))
         show_whole_fit("many", args.out, table, STROKE_FORMULA, {}, warmup=32, draws=4, thin=4)
-        data = lesion.load(table, STROKE_FORMULA)
-    order = np.arange(len(data.lesions))
-    cohorts = {str(size): data.of_subjects(order < size) for size in (2_500, 5_000, 10_000)}
-    times = in_turn({size: iterations(cohort, "auto") for size, cohort in cohorts.items()}, 2)
-    for size, cohort in cohorts.items():
-        lesioned = int(cohort.counts.sum())
-        show("many", subjects=size, lesioned=lesioned, seconds_per_iteration=times[size] / THIN)
+        scaling(lesion.load(table, STROKE_FORMULA))
+
+
+def scaling(data: lesion.Data) -> None:
+    """An iteration's time after a short warm-up, for a quarter, a half and all of the subjects."""
+    draws, thin = 4, 4
+    for size in (2_500, 5_000, 10_000):
+        cohort = data.of_subjects(np.arange(len(data.lesions)) < size)
+        target = lesion.SPEC.target(cohort, lesion.Priors())
+        fit = sample(target, chains=1, warmup=32, draws=draws, thin=thin, progress=False)
+        show(
+            "many",
+            subjects=size,
+            lesioned=int(cohort.counts.sum()),
+            seconds_per_iteration=fit.info["seconds"]["sampling"] / (draws * thin),
+            condensed_share=float(fit.sample_stats["condensed_share"].min()),
+        )
 
 
 def main() -> None:

@@ -131,7 +131,7 @@ def test_the_kernel_agrees_with_nuts_on_the_program(options):
     priors = sharing.Priors(**even, field_sd_scale=0.7, coefficient_sd=1.0)
     ours = sharing.fit(data, priors, chains=1, draws=3000, thin=1, progress=False)
     nuts = sharing.fit(
-        data, priors, sampler="nuts", chains=1, warmup=200, draws=1200, progress=False
+        data, priors, sampler="nuts", chains=1, warmup=200, draws=3000, progress=False
     )
     assert list(ours.posterior) == list(nuts.posterior)
     names = "epsilon", "atoms", "shared", "concentration", "field_sd", "range", "noise_sd"
