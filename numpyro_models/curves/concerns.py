@@ -23,10 +23,10 @@ def departures_from_groups(fit: Fit[Data], stretches: int = MAX_STRETCHES) -> pd
     """How far each group's subjects lie from its fitted curve, in up to this many `stretches`.
 
     Returns:
-        A row per group and stretch, on the scale of the model: `group` (an index), `position`, the
-        number of `subjects`, the `mean` of their means, its `departure` from the curve, its
-        standard error `se` from the spread between subjects in all groups, and that spread's
-        degrees of `freedom`.
+        A row per group and stretch, on the scale of the model: `stretch` and `group` (indices),
+        `position`, the number of `subjects`, the `mean` of their means, its `departure` from the
+        curve, its standard error `se` from the spread between subjects in all groups, and that
+        spread's degrees of `freedom`.
     """
     data = fit.data
     means = {name: fit.draws(name).mean(0) for name in ("group_coef", "subject_coef")}
@@ -50,23 +50,28 @@ def departures_from_groups(fit: Fit[Data], stretches: int = MAX_STRETCHES) -> pd
     table["freedom"] = (table["subjects"] - 1).groupby("stretch").transform("sum")
     variance = squares.groupby("stretch").transform("sum") / table["freedom"]
     table["se"] = np.sqrt(variance / table["subjects"])
-    return table.reset_index("group").reset_index(drop=True)
+    return table.reset_index()
 
 
 def _straying(fit: Fit[Data]) -> str | None:
     """A t test in each short stretch and in each third, corrected for their number.
 
-    A departure under a thousandth of the response's sd does not count, as where every curve has
-    been set to one baseline.
+    A basis that is too stiff fails all groups alike, so independent groups are also tested
+    together. A departure under a thousandth of the response's sd does not count, as where every
+    curve has been set to one baseline.
     """
     data = fit.data
     tables = [departures_from_groups(fit, stretches) for stretches in (MAX_STRETCHES, 3)]
+    if len(data.groups) > 1 and data.individual_of_subject is None:
+        tables.append(_over_groups(tables[0]))
     table = pd.concat([own.assign(tests=2 * len(own)) for own in tables], ignore_index=True)
     size = table["departure"].abs()
     chance = 2 * stats.t.sf(size / table["se"], table["freedom"]) * table["tests"]
     strays = table[(chance < FALSE_ALARM) & (size > 1e-3 * data.scale)]
     if strays.empty:
         return None
+    if strays["group"].notna().any():
+        strays = strays.dropna(subset="group")
     worst = strays.loc[strays["departure"].abs().idxmax()]
     if data.basis == "truncated":
         cure = "Fit again with --basis smooth."
@@ -75,13 +80,24 @@ def _straying(fit: Fit[Data]) -> str | None:
             "If the curves have sharp features, give groups and subjects more --knots, or fit "
             "a shorter stretch. If their spread grows with their level, try --log."
         )
+    whose = "The groups' mean curve"
+    if pd.notna(worst["group"]):
+        whose = f"The curve of group {data.groups[int(worst['group'])]!r}"
     return (
-        f"The curve of group {data.groups[int(worst['group'])]!r} strays from its data: near "
+        f"{whose} strays from its data: near "
         f"position {worst['position']:.4g} it lies {abs(worst['departure']):.3g} "
         f"{'below' if worst['departure'] > 0 else 'above'} the mean of its subjects"
         f"{' on the log scale' if data.log else ''}, whose standard error is {worst['se']:.2g}. Do "
         f"not rely on the groups' curves or their differences there. {cure}"
     )
+
+
+def _over_groups(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `departures_from_groups` as one for each stretch, which has no `group`."""
+    share = table["subjects"] / table.groupby("stretch")["subjects"].transform("sum")
+    parts = table[["position", "departure", "freedom"]].mul(share, axis=0)
+    sums = parts.assign(variance=(share * table["se"]) ** 2).groupby(table["stretch"]).sum()
+    return sums.assign(se=np.sqrt(sums["variance"]))
 
 
 def _uneven_scatter(fit: Fit[Data]) -> str | None:
