@@ -63,7 +63,10 @@ def _straying(fit: Fit[Data]) -> str | None:
     data = fit.data
     tables = [departures_from_groups(fit, stretches) for stretches in (MAX_STRETCHES, 3)]
     if len(data.groups) > 1 and data.individual_of_subject is None:
-        tables.append(_over_groups(tables[0]))
+        # Where only some subjects were measured, they need not be typical of their groups.
+        measured = tables[0].groupby("stretch")["subjects"].transform("sum")
+        if (is_complete := measured == len(data.subjects)).any():
+            tables.append(_over_groups(tables[0][is_complete]))
     table = pd.concat([own.assign(tests=2 * len(own)) for own in tables], ignore_index=True)
     size = table["departure"].abs()
     chance = 2 * stats.t.sf(size / table["se"], table["freedom"]) * table["tests"]
