@@ -15,7 +15,7 @@ from numpyro_models.lesion.sampler import board as layout
 from numpyro_models.lesion.sampler import guard
 from numpyro_models.lesion.sampler.conditionals import Parameters
 from numpyro_models.lesion.sampler.rule import MAX_SHARE, ROUNDING, TOLERANCE, find_rule
-from tests.support.lesions import cohort
+from tests.support.lesions import cohort, real_strokes
 from tests.support.statistics import assert_same_distribution
 from tests.support.toy import assert_same_run
 
@@ -225,14 +225,7 @@ def test_a_large_error_after_warm_up_is_a_warning(data, rule, monkeypatch):
 @pytest.mark.validate
 def test_the_posterior_of_real_strokes_is_that_of_the_full_likelihood(shared, monkeypatch):
     monkeypatch.undo()
-    data = lesion.load(
-        shared / "data" / "soop_stroke" / "participants.tsv",
-        "age + sex + nihss",
-        voxel_size=8,
-        image_pattern="lesions/bwsr{participant_id}_lesion.nii.gz",
-        bounds="limit",
-        skip_missing=True,
-    )
+    data = real_strokes(shared, voxel_size=8)
     condensed = lesion.fit(data, progress=False)
     full = lesion.fit(data, likelihood="full", seed=1, progress=False)
     print(data, condensed.info["likelihood"], [fit.options["draws"] for fit in (condensed, full)])

@@ -14,6 +14,7 @@ from scipy import stats
 
 from numpyro_models import lesion
 from tests.support import lesion_controls as controls
+from tests.support.lesions import real_strokes
 
 pytestmark = [
     pytest.mark.validate,
@@ -33,14 +34,7 @@ def ms(shared):
 
 @pytest.fixture(scope="module")
 def stroke(shared):
-    return lesion.load(
-        shared / "data" / "soop_stroke" / "participants.tsv",
-        "age + sex + nihss",
-        voxel_size=4,
-        image_pattern="lesions/bwsr{participant_id}_lesion.nii.gz",
-        bounds="limit",
-        skip_missing=True,
-    )
+    return real_strokes(shared, voxel_size=4)
 
 
 @pytest.fixture

@@ -83,3 +83,15 @@ class Files:
     def rename(self, row, image):
         self.table.loc[row, "image"] = image
         self.write(self.table)
+
+
+def real_strokes(shared, voxel_size):
+    """The 944 stroke patients who have a map and all three covariates."""
+    return lesion.load(
+        shared / "data" / "soop_stroke" / "participants.tsv",
+        "age + sex + nihss",
+        voxel_size=voxel_size,
+        image_pattern="lesions/bwsr{participant_id}_lesion.nii.gz",
+        bounds="limit",
+        skip_missing=True,
+    )
